@@ -1,0 +1,1 @@
+"""Bayesian affine term structure models."""
