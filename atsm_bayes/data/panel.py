@@ -1,0 +1,251 @@
+"""YieldPanel: yields by date and maturity, with their conventions and any macro series."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.data.conventions import (
+    PAYMENTS_A_YEAR,
+    PERIOD_MONTHS,
+    Compounding,
+    Frequency,
+    MaturityUnit,
+    Units,
+    YieldType,
+    resolve_quotation,
+)
+from atsm_bayes.data.dates import as_days, window_span
+from atsm_bayes.data.frequency import to_period_ends
+from atsm_bayes.data.maturities import labelled_months, listing
+from atsm_bayes.data.par import par_to_zero
+from atsm_bayes.data.table import build_table
+from atsm_bayes.data.tidy import interpret
+from atsm_bayes.errors import DataError, unknown_name
+
+
+class YieldPanel:
+    """An immutable panel of yields, in percent a year, by date and maturity in months.
+
+    Make one with `read_yields` or `YieldPanel.from_frame`. The constructor is internal: it takes
+    frames that are already checked, sorted and on the same dates.
+    """
+
+    __slots__ = ("_compounding", "_frequency", "_macro", "_yield_type", "_yields")
+
+    def __init__(
+        self,
+        *,
+        yields: pd.DataFrame,
+        macro: pd.DataFrame,
+        frequency: Frequency,
+        yield_type: YieldType,
+        compounding: Compounding,
+    ) -> None:
+        self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
+        self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
+        self._frequency = frequency
+        self._yield_type = yield_type
+        self._compounding = compounding
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        macro: pd.DataFrame | None = None,
+        units: Units | None = None,
+        yield_type: YieldType | None = None,
+        compounding: Compounding | None = None,
+        frequency: Frequency | None = None,
+        maturity_unit: MaturityUnit | None = None,
+        dayfirst: bool | None = None,
+    ) -> "YieldPanel":
+        """Build a panel from a frame with a row per date and a column per maturity.
+
+        The dates are the index or a column. Maturities are labelled like m12, 12, "3M" or "10Y",
+        and other numeric columns become macro series. What is ambiguous raises `DataError`.
+
+        Parameters
+        ----------
+        macro
+            More macro series, aligned on date. They may have a frequency of their own.
+        units
+            Of the yields. Percent by default, unless they look like decimals or basis points.
+        yield_type, compounding
+            Zero and continuous by default. Par yields default to semiannual.
+        frequency
+            Inferred from the dates by default.
+        maturity_unit
+            The unit of labels that are bare numbers. Needed if they could be years.
+        dayfirst
+            Whether 01/02/2024 is in February. Needed if no date in the column settles it.
+        """
+        yield_type, compounding = resolve_quotation(yield_type, compounding)
+        table = build_table(frame, dayfirst)
+        macro_table = None if macro is None else build_table(macro, dayfirst)
+        yields, series, frequency = interpret(table, macro_table, units, frequency, maturity_unit)
+        return cls(
+            yields=yields,
+            macro=series,
+            frequency=frequency,
+            yield_type=yield_type,
+            compounding=compounding,
+        )
+
+    @property
+    def yields(self) -> pd.DataFrame:
+        """A copy of the yields: ascending dates by ascending maturities, NaN where missing."""
+        return _fresh_frame(self._yields, self.maturities)
+
+    @property
+    def macro(self) -> pd.DataFrame | None:
+        """A copy of the macro series on the same dates, or None if there are none."""
+        if self._macro.empty:
+            return None
+        return _fresh_frame(self._macro, self._macro.columns.copy(deep=True))
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """Ascending dates. Monthly and quarterly ones are period ends, with none skipped."""
+        return as_days(self._yields.index)
+
+    @property
+    def maturities(self) -> pd.Index:
+        """Ascending maturities in months: integers if all are whole."""
+        return _maturity_index(self._yields.columns)
+
+    @property
+    def frequency(self) -> Frequency:
+        """One of "daily", "weekly", "monthly" and "quarterly"."""
+        return self._frequency
+
+    @property
+    def yield_type(self) -> YieldType:
+        """Either "zero" or "par"."""
+        return self._yield_type
+
+    @property
+    def compounding(self) -> Compounding:
+        """One of "continuous", "annual" and "semiannual". For par yields, the coupon frequency."""
+        return self._compounding
+
+    def select(
+        self,
+        start: object = None,
+        end: object = None,
+        maturities: Iterable[float | str] | None = None,
+        macro: Iterable[str] | None = None,
+    ) -> "YieldPanel":
+        """Keep a window of dates, some maturities, or some macro series.
+
+        `start` and `end` are inclusive, and "2005", "2005Q4" or "2005-12" means the whole period.
+        Macro series come in the order asked for, and `macro=[]` drops them all.
+
+        Par yields convert more accurately with all their maturities: call `to_zero` first.
+        """
+        rows = self._window(start, end)
+        yields, series = self._yields.loc[rows], self._macro.loc[rows]
+        if maturities is not None:
+            yields = yields.iloc[:, self._maturity_positions(maturities)]
+        if macro is not None:
+            series = series[self._macro_names(macro)]
+        return self._replace(yields=yields, macro=series)
+
+    def resample(self, frequency: Literal["monthly", "quarterly"]) -> "YieldPanel":
+        """Period-end values: the last observation of each series in each month or quarter."""
+        if frequency not in PERIOD_MONTHS:
+            raise unknown_name("frequency to resample to", frequency, PERIOD_MONTHS)
+        if frequency == self._frequency:
+            return self
+        if self._frequency == "quarterly":
+            raise DataError("A quarterly panel cannot be made monthly: start from monthly data.")
+        return self._replace(
+            yields=to_period_ends(self._yields, frequency),
+            macro=to_period_ends(self._macro, frequency),
+            frequency=frequency,
+        )
+
+    def to_zero(self) -> "YieldPanel":
+        """The panel as continuously compounded zero yields.
+
+        Par yields are bootstrapped from the maturities present on each date.
+        """
+        if self._compounding == "continuous":
+            return self
+        payments = PAYMENTS_A_YEAR[self._compounding]
+        if self._yield_type == "par":
+            zero = par_to_zero(self._yields, payments)
+        else:
+            zero = 100 * payments * np.log1p(self._yields / (100 * payments))
+        return self._replace(yields=zero, yield_type="zero", compounding="continuous")
+
+    def __repr__(self) -> str:
+        macro = "" if self._macro.empty else f"\n  macro: {listing(self._macro.columns)}"
+        return (
+            f"<YieldPanel: {len(self._yields)} {self._frequency} dates, {self._span()}\n"
+            f"  {self._yield_type} yields, {self._compounding} compounding\n"
+            f"  maturities (months): {listing(self.maturities)}{macro}>"
+        )
+
+    def _replace(self, **changes: Any) -> "YieldPanel":
+        parts = {slot.removeprefix("_"): getattr(self, slot) for slot in YieldPanel.__slots__}
+        return YieldPanel(**parts | changes)
+
+    def _span(self) -> str:
+        return f"{self._yields.index[0]:%Y-%m-%d} to {self._yields.index[-1]:%Y-%m-%d}"
+
+    def _window(self, start: object, end: object) -> np.ndarray:
+        dates = self._yields.index
+        rows = np.ones(len(dates), dtype=bool)
+        if start is not None:
+            rows &= dates >= window_span(start, "start")[0]
+        if end is not None:
+            rows &= dates <= window_span(end, "end")[1]
+        if not rows.any():
+            raise DataError(
+                f"No dates lie from {start or 'the start'} to {end or 'the end'}: "
+                f"choose a window within {self._span()}."
+            )
+        return rows
+
+    def _maturity_positions(self, wanted: Iterable[float | str]) -> list[int]:
+        known = self._yields.columns.to_numpy(dtype=float)
+        remedy = f"choose from {listing(self.maturities, limit=40)} (months)"
+        positions = set()
+        for item in _as_list(wanted):
+            months = float(item) if isinstance(item, Real) else labelled_months(item)
+            months = labelled_months(f"m{item}") if months is None else months
+            matches = [] if months is None else np.flatnonzero(np.abs(known - months) < 1e-4)
+            if len(matches) == 0:
+                raise DataError(f"The panel has no maturity {item}: {remedy}.")
+            positions.add(int(matches[0]))
+        if not positions:
+            raise DataError(f"No maturities were selected: {remedy}.")
+        return sorted(positions)
+
+    def _macro_names(self, wanted: Iterable[str]) -> list[str]:
+        names, known = _as_list(wanted), list(self._macro.columns)
+        for name in names:
+            if name not in known:
+                remedy = f"choose from {listing(known, limit=40)}"
+                if not known:
+                    remedy = "it has none, so pass macro= when reading the yields"
+                raise DataError(f"The panel has no macro series {name!r}: {remedy}.")
+        return list(dict.fromkeys(names))
+
+
+def _as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def _maturity_index(labels: pd.Index) -> pd.Index:
+    months = np.array(labels, dtype=float)
+    return pd.Index(months.astype(np.int64) if (months % 1 == 0).all() else months, name="maturity")
+
+
+def _fresh_frame(frame: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    # DataFrame.copy would share the arrays behind the axes.
+    return pd.DataFrame(frame.to_numpy(dtype=float), as_days(frame.index), columns, copy=True)

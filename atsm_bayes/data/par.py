@@ -1,0 +1,71 @@
+"""Continuously compounded zero yields from par yields.
+
+A par bond with yield c, paying on dates t_1 < ... < t_n after accrual periods a_1, ..., a_n, has
+
+    1 = c (a_1 D(t_1) + ... + a_n D(t_n)) + D(t_n),
+
+which gives the discount factor D(t_n) from the earlier ones. Coupon dates run back from maturity,
+so only the first period can be short. With n = 1 this is simple interest, D = 1 / (1 + c t): the
+US Treasury's bond-equivalent yield for bills of up to half a year.
+
+Par yields are interpolated to the coupon dates, so the quoted bonds reprice with no iteration.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+
+from atsm_bayes.errors import DataError
+
+
+def par_to_zero(par: pd.DataFrame, coupons_a_year: int) -> pd.DataFrame:
+    """Convert dates x ascending maturities in months, in percent. Missing cells stay missing."""
+    maturities = par.columns.to_numpy(dtype=float)
+    quotes = par.to_numpy(dtype=float)
+    months, discounts = bootstrap_discounts(quotes, maturities, coupons_a_year)
+    discounts = discounts[:, np.searchsorted(months, maturities.round(6))]
+    discounts[np.isnan(quotes)] = np.nan
+    if (worthless := discounts <= 0).any():
+        row, column = np.argwhere(worthless)[0]
+        raise DataError(
+            f"The par yields of {par.index[row]:%Y-%m-%d} imply a zero-coupon price of zero or "
+            f"less at {maturities[column]:g} months: check that row, or leave that maturity out."
+        )
+    return pd.DataFrame(-1200 * np.log(discounts) / maturities, par.index, par.columns)
+
+
+def bootstrap_discounts(
+    par: np.ndarray, maturities: np.ndarray, coupons_a_year: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every payment date of the bonds, in months, and the discount factors there by row."""
+    step = 12 / coupons_a_year
+    schedules = [np.arange(maturity, 1e-7, -step) for maturity in maturities]
+    months = np.unique(np.concatenate(schedules).round(6))
+    coupons = _interpolate(par / 100, maturities, months)
+
+    discounts = np.empty_like(coupons)
+    annuities = np.empty_like(coupons)
+    for index, month in enumerate(months):
+        accrual = min(month, step) / 12
+        earlier = annuities[np.searchsorted(months, month - step - 1e-7)] if month > step else 0.0
+        discounts[index] = (1 - coupons[index] * earlier) / (1 + coupons[index] * accrual)
+        annuities[index] = earlier + accrual * discounts[index]
+    return months, discounts.T
+
+
+def _interpolate(par: np.ndarray, maturities: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """Par yields as months x dates, held flat outside the maturities quoted on each date."""
+    curves = np.full((len(months), len(par)), np.nan)
+    rows_by_pattern: dict[bytes, list[int]] = {}
+    present = ~np.isnan(par)
+    for row, pattern in enumerate(present):
+        rows_by_pattern.setdefault(pattern.tobytes(), []).append(row)
+    for rows in rows_by_pattern.values():
+        quoted = present[rows[0]]
+        knots, quotes = maturities[quoted], par[np.ix_(rows, quoted)].T
+        if len(knots) == 1:
+            curves[:, rows] = quotes
+        elif len(knots) > 1:
+            # A monotone cubic: an ordinary spline would carry a kink among the bills outwards.
+            curves[:, rows] = PchipInterpolator(knots, quotes)(months.clip(knots[0], knots[-1]))
+    return curves

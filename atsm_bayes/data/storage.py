@@ -1,0 +1,49 @@
+"""A panel as an xarray Dataset that passes through netCDF unchanged."""
+
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.data.conventions import Compounding, Frequency, YieldType
+from atsm_bayes.data.dates import as_days
+from atsm_bayes.data.panel import YieldPanel
+from atsm_bayes.errors import DataError
+
+_CONVENTIONS = {"frequency": Frequency, "yield_type": YieldType, "compounding": Compounding}
+
+
+def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
+    """`yields` by date and maturity, any `macro` by date and series, conventions as attributes."""
+    dataset = xr.Dataset(
+        {"yields": (("date", "maturity"), panel.yields.to_numpy(copy=True))},
+        coords={"date": panel.dates.to_numpy(), "maturity": panel.maturities.to_numpy()},
+        attrs={name: getattr(panel, name) for name in _CONVENTIONS},
+    )
+    if (macro := panel.macro) is not None:
+        # Names are a coordinate because netCDF restricts what a variable may be called.
+        dataset.coords["series"] = np.array(list(macro.columns), dtype=object)
+        dataset["macro"] = (("date", "series"), macro.to_numpy(copy=True))
+    return dataset
+
+
+def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
+    """The panel that `panel_to_dataset` stored. Nothing is inferred."""
+    absent = [name for name in ("yields", "date", "maturity") if name not in ds.variables]
+    absent += [
+        name for name, kind in _CONVENTIONS.items() if ds.attrs.get(name) not in get_args(kind)
+    ]
+    if absent:
+        raise DataError(f"The stored panel has no valid {', '.join(absent)}: save it again.")
+    dates = as_days(ds["date"].to_numpy())
+    yields = ds["yields"].transpose("date", "maturity").to_numpy()
+    macro = pd.DataFrame(index=dates)
+    if "macro" in ds:
+        names = [str(name) for name in ds["series"].to_numpy()]
+        macro = pd.DataFrame(ds["macro"].transpose("date", "series").to_numpy(), dates, names)
+    return YieldPanel(
+        yields=pd.DataFrame(yields, dates, ds["maturity"].to_numpy()),
+        macro=macro,
+        **{name: ds.attrs[name] for name in _CONVENTIONS},
+    )

@@ -1,0 +1,24 @@
+"""Data that ship with the library. docs/data.md describes them and credits their sources."""
+
+from importlib import resources
+from typing import Literal
+
+from atsm_bayes.data import YieldPanel, read_yields
+from atsm_bayes.data.conventions import PERIOD_MONTHS
+from atsm_bayes.errors import unknown_name
+
+__all__ = ["us_treasury"]
+
+
+def us_treasury(frequency: Literal["monthly", "quarterly"] = "monthly") -> YieldPanel:
+    """US Treasury constant-maturity par yields, 1 month to 30 years, from 1953 to 2022.
+
+    Yields are monthly averages, and each maturity is missing where it was not published. The
+    macro series are `inflation`, `unemployment`, `ip_growth` and `fed_funds`, in percent. The
+    quarterly panel holds each quarter's last month, and adds `real_gdp` and `capacity_utilisation`.
+    """
+    if frequency not in PERIOD_MONTHS:
+        raise unknown_name("frequency", frequency, PERIOD_MONTHS)
+    source = resources.files("atsm_bayes.data") / "bundled" / f"us_treasury_{frequency}.csv"
+    with resources.as_file(source) as path:
+        return read_yields(path, units="percent", yield_type="par", frequency=frequency)
