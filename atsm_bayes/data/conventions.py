@@ -11,6 +11,8 @@ Units = Literal["percent", "decimal", "basis_points"]
 MaturityUnit = Literal["months", "years"]
 
 PERIOD_MONTHS = {"monthly": 1, "quarterly": 3}
+# A year has 261 weekdays, and a holiday is a missing row.
+STEP_YEARS = {"daily": 7 / 5 / 365.25, "weekly": 7 / 365.25, "monthly": 1 / 12, "quarterly": 1 / 4}
 PAYMENTS_A_YEAR = {"annual": 1, "semiannual": 2}
 
 

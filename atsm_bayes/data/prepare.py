@@ -1,55 +1,87 @@
-"""Turn any panel into one that a discrete-time model can fit."""
+"""Turn any panel into one that a model can fit, telling the user of each change."""
 
 import numpy as np
 
-from atsm_bayes.data.conventions import PERIOD_MONTHS
+from atsm_bayes.data.conventions import PERIOD_MONTHS, STEP_YEARS
 from atsm_bayes.data.maturities import listing
 from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.errors import DataError, notify
 
-__all__ = ["PERIOD_MONTHS", "prepare_discrete"]
+__all__ = [
+    "PERIOD_MONTHS",
+    "STEP_YEARS",
+    "convert_to_zero",
+    "prepare_continuous",
+    "prepare_discrete",
+]
 
 
 def prepare_discrete(panel: YieldPanel) -> YieldPanel:
     """Monthly or quarterly continuous zero yields, at whole numbers of periods.
 
-    The user is told of each change. A panel that needs none is returned as it is.
+    A panel that needs no change is returned as it is.
     """
-    if not isinstance(panel, YieldPanel):
-        raise DataError(
-            f"Expected a YieldPanel, not {type(panel).__name__}: "
-            "make one with read_yields or YieldPanel.from_frame."
-        )
+    _check_is_panel(panel)
     if panel.frequency not in PERIOD_MONTHS:
         notify(f"Took month-end values of the {panel.frequency} data.")
         panel = panel.resample("monthly")
     # Conversion comes before any maturity is dropped, since each one informs the bootstrap.
+    panel = convert_to_zero(panel)
+    periods = "months" if panel.frequency == "monthly" else "quarters"
+    fractional = np.asarray(panel.maturities % PERIOD_MONTHS[panel.frequency] != 0)
+    return _usable_part(_leave_out(panel, fractional, f"that are no whole number of {periods}"))
+
+
+def prepare_continuous(panel: YieldPanel) -> YieldPanel:
+    """Continuous zero yields at any maturities, with rows `STEP_YEARS[frequency]` apart.
+
+    A skipped week or business day becomes a missing row.
+    """
+    _check_is_panel(panel)
+    return _usable_part(convert_to_zero(panel))
+
+
+def convert_to_zero(panel: YieldPanel) -> YieldPanel:
+    """`panel.to_zero()`, with a notice if that changes anything."""
     if (zero := panel.to_zero()) is not panel:
         notify(
             f"Converted {panel.compounding} {panel.yield_type} yields "
             "to continuously compounded zero yields."
         )
-    return _trim_empty_dates(_drop_unusable_maturities(zero))
+    return zero
 
 
-def _drop_unusable_maturities(panel: YieldPanel) -> YieldPanel:
-    maturities = panel.maturities
-    periods = "months" if panel.frequency == "monthly" else "quarters"
-    fractional = np.asarray(maturities % PERIOD_MONTHS[panel.frequency] != 0)
-    empty = panel.yields.isna().all().to_numpy() & ~fractional
-    usable = ~(fractional | empty)
-    if not usable.any():
+def _check_is_panel(panel: object) -> None:
+    if not isinstance(panel, YieldPanel):
         raise DataError(
-            f"No maturity (of {listing(maturities)} months) both has data and is a whole number "
-            f"of {periods}: select other maturities or dates."
+            f"Expected a YieldPanel, not {type(panel).__name__}: "
+            "make one with read_yields or YieldPanel.from_frame."
         )
-    for dropped, reason in (
-        (fractional, f"that are no whole number of {periods}"),
-        (empty, "with no data"),
-    ):
-        if dropped.any():
-            notify(f"Left out maturities {reason}: {listing(maturities[dropped])} (in months).")
-    return panel if usable.all() else panel.select(maturities=maturities[usable])
+
+
+def _usable_part(panel: YieldPanel) -> YieldPanel:
+    panel = _leave_out(panel, panel.yields.isna().all().to_numpy(), "with no data")
+    yields = panel.yields
+    constant = ((yields.max() == yields.min()) & (yields.count() > 1)).to_numpy()
+    if constant.any():
+        raise DataError(
+            f"The yield is constant at {listing(panel.maturities[constant])} months, so its "
+            "measurement error cannot be estimated: leave that maturity out, or use more dates."
+        )
+    return _trim_empty_dates(panel)
+
+
+def _leave_out(panel: YieldPanel, dropped: np.ndarray, reason: str) -> YieldPanel:
+    maturities = panel.maturities
+    if dropped.all():
+        raise DataError(
+            f"The panel has only maturities {reason} ({listing(maturities)} months): "
+            "select other maturities or dates."
+        )
+    if not dropped.any():
+        return panel
+    notify(f"Left out maturities {reason}: {listing(maturities[dropped])} (in months).")
+    return panel.select(maturities=maturities[~dropped])
 
 
 def _trim_empty_dates(panel: YieldPanel) -> YieldPanel:

@@ -62,6 +62,8 @@ def read_yields(
 
 
 def _read_table(source: str | os.PathLike[str], dayfirst: bool | None) -> Table:
+    if isinstance(source, tuple | list):
+        source = source[0]
     if not isinstance(source, str | os.PathLike):
         raise DataError(
             f"Expected the path of a CSV file, not {type(source).__name__}: "

@@ -1,0 +1,154 @@
+"""The FILE argument and the reading options, shared by every command that takes yields."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from atsm_bayes.data.options import (
+    Compounding,
+    DecimalMark,
+    Frequency,
+    MaturityUnit,
+    Units,
+    YieldType,
+    spell,
+    spelt_as_flags,
+)
+from atsm_bayes.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from atsm_bayes.data import YieldPanel
+
+
+def _parameter(name: str, kind: Any, declaration: Any) -> inspect.Parameter:
+    annotation = Annotated[kind | None, declaration]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _options(panel: str, *rows: tuple[str, Any, str | None, str]) -> list[inspect.Parameter]:
+    parameters = []
+    for name, kind, metavar, text in rows:
+        flag = "--dayfirst/--monthfirst" if kind is bool else "--" + name.replace("_", "-")
+        option = typer.Option(
+            flag, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+        )
+        parameters.append(_parameter(name, kind, option))
+    return parameters
+
+
+_FILES = _parameter(
+    "files",
+    list[Path],
+    typer.Argument(
+        metavar="[FILE]...",
+        help="Yields as CSV, text, Excel or Parquet. Several files are joined on date.",
+        show_default=False,
+    ),
+)
+_SELECTION = _options(
+    "Choosing data",
+    ("start", str, "DATE", "The first date to keep, such as 1990, 1990Q1 or 1990-01."),
+    ("end", str, "DATE", "The last date to keep."),
+    ("maturities", str, "LIST", "The maturities to keep, such as 3,12,60 (months) or 3M,1Y,5Y."),
+)
+_READING = _options(
+    "Reading the file (inferred if left out)",
+    ("macro", list[Path], "FILE", "A file of macro series. Repeat it for several."),
+    ("units", Units, "UNITS", "percent, decimal or basis_points."),
+    ("yield_type", YieldType, "TYPE", "zero, par or discount."),
+    ("compounding", Compounding, "HOW", "continuous, annual, semiannual or simple."),
+    ("frequency", Frequency, "STEP", "daily, weekly, monthly or quarterly."),
+    ("maturity_unit", MaturityUnit, "UNIT", "days, weeks, months or years, for bare numbers."),
+    ("dayfirst", bool, None, "Whether 01/02/2024 is in February or in January."),
+    ("columns", str, "LIST", "The yield columns and their maturities, such as bill=3M,long=10Y."),
+    ("date_column", str, "NAME", "The column that holds the dates."),
+    ("decimal", DecimalMark, "MARK", "point or comma."),
+    ("sheet", str, "NAME", "The sheet of a workbook."),
+    ("encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
+    ("delimiter", str, "CHAR", "What separates the cells: a character, tab or space."),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The files that the user named, how to read them and what to keep."""
+
+    files: tuple[Path, ...] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
+    start: str | None = None
+    end: str | None = None
+    maturities: str | None = None
+
+    def load(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
+        """The chosen part of the files, or of `default()` if there are none."""
+        from atsm_bayes.data.prepare import convert_to_zero
+
+        with spelt_as_flags():
+            panel = self._read(default).select(self.start, self.end)
+            if self.maturities is None:
+                return panel
+            # Units may stand apart from their numbers, as in "3 Mo, 10 Yr".
+            wanted = re.split(r"\s*[,;]\s*|\s+(?=\d)", self.maturities.strip(" ,;"))
+            chosen = panel.select(maturities=wanted)
+            if panel.yield_type == "par" and len(chosen.maturities) < len(panel.maturities):
+                # Every maturity informs the bootstrap, so none is dropped before it.
+                return convert_to_zero(panel).select(maturities=wanted)
+            return chosen
+
+    def _read(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
+        from atsm_bayes.data import read_yields
+
+        options = dict(self.reading)
+        if not self.files:
+            if options:
+                raise SpecificationError(
+                    f"{spell(next(iter(options)))} goes with a file of yields, and none was "
+                    "given: name the file, or leave the option out."
+                )
+            return default()
+        if "columns" in options:
+            options["columns"] = _column_maturities(options["columns"])
+        return read_yields(self.files, **options)
+
+
+def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a typer command FILE... and the reading options in place of its parameter `source`."""
+    parameters = []
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        if parameter.name == "source":
+            parameters.append(_FILES)
+        else:
+            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+    parameters += _SELECTION + _READING
+
+    @functools.wraps(command)
+    def with_source(**given: Any) -> None:
+        def take(group: list[inspect.Parameter]) -> dict[str, Any]:
+            values = {parameter.name: given.pop(parameter.name, None) for parameter in group}
+            return {name: value for name, value in values.items() if value not in (None, [])}
+
+        source = Source(tuple(given.pop("files", None) or ()), take(_READING), **take(_SELECTION))
+        command(source=source, **given)
+
+    with_source.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_source.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_source
+
+
+def _column_maturities(text: str) -> dict[str, str]:
+    # A label may hold commas, so only a comma after a maturity ends a pair.
+    pair = r"\s*([^=]+?)\s*=\s*([^=,]+?)\s*(?:,|$)"
+    pairs = re.findall(pair, text)
+    if not pairs or len(pairs) != text.count("="):
+        raise SpecificationError(
+            f"Cannot read --columns {text!r}: write LABEL=MATURITY pairs, such as bill=3M,long=10Y."
+        )
+    return dict(pairs)

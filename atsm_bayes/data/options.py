@@ -1,0 +1,83 @@
+"""The options that override what the reader infers, and how messages spell them."""
+
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from atsm_bayes.errors import SpecificationError, unknown_name
+
+Frequency = Literal["daily", "weekly", "monthly", "quarterly"]
+YieldType = Literal["zero", "par", "discount"]
+Compounding = Literal["continuous", "annual", "semiannual", "simple"]
+Units = Literal["percent", "decimal", "basis_points"]
+MaturityUnit = Literal["days", "weeks", "months", "years"]
+DecimalMark = Literal["point", "comma"]
+
+CHOICES = {
+    "units": get_args(Units),
+    "yield_type": get_args(YieldType),
+    "compounding": get_args(Compounding),
+    "frequency": get_args(Frequency),
+    "maturity_unit": get_args(MaturityUnit),
+    "decimal": get_args(DecimalMark),
+}
+
+_as_flags = ContextVar("as_flags", default=False)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user says about a table. None leaves the matter to be inferred."""
+
+    units: Units | None = None
+    yield_type: YieldType | None = None
+    compounding: Compounding | None = None
+    frequency: Frequency | None = None
+    maturity_unit: MaturityUnit | None = None
+    dayfirst: bool | None = None
+    columns: Mapping[str, float | str] | None = None
+    date_column: str | None = None
+    decimal: DecimalMark | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, str) and value in choices):
+                raise unknown_name(name, value, choices)
+        kinds = {"dayfirst": bool, "columns": Mapping}
+        for name in ("dayfirst", "columns", "date_column", "sheet", "encoding", "delimiter"):
+            value, kind = getattr(self, name), kinds.get(name, str)
+            if value is not None and not isinstance(value, kind):
+                raise SpecificationError(f"{name}={value!r} is not valid: pass a {kind.__name__}.")
+
+
+def spell(name: str, *values: object) -> str:
+    """An option as its user types it: units='percent' in Python, --units percent in a shell."""
+    if not _as_flags.get():
+        return " or ".join(f"{name}={value!r}" for value in values) or f"{name}="
+    flag = "--" + name.replace("_", "-")
+    return " or ".join(_with_value(flag, value) for value in values) or flag
+
+
+@contextmanager
+def spelt_as_flags() -> Iterator[None]:
+    """Within this block, messages name the command's flags."""
+    token = _as_flags.set(True)
+    try:
+        yield
+    finally:
+        _as_flags.reset(token)
+
+
+def _with_value(flag: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "--dayfirst" if value else "--monthfirst"
+    if isinstance(value, Mapping):
+        value = ",".join(f"{label}={maturity}" for label, maturity in value.items())
+    return f"{flag} {shlex.quote(str(value))}"
