@@ -1,0 +1,1 @@
+"""Numba functions on plain arrays, each beside its adjoint. They know nothing of PyTensor."""

@@ -1,0 +1,10 @@
+"""The Kalman filter, its gradient and its smoothers, for
+
+    y_t     = obs_intercept + design x_t + e_t,          e_t ~ N(0, diag(obs_var))
+    x_{t+1} = state_intercept + transition x_t + w_t,    w_t ~ N(0, state_cov)
+    x_1     ~ N(initial_mean, initial_cov)
+
+Series are taken one at a time, so a missing cell (NaN) is skipped, a zero variance needs no
+special case, and the cost is linear in the number of series. Covariances do not depend on the
+data's values: `gains` computes them once, and `means` runs the data through them.
+"""

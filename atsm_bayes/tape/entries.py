@@ -1,0 +1,127 @@
+"""Entry points through which the interpreter calls a kernel, or an op that has only Python code.
+
+An entry takes the interpreter's memory and a layout, and returns zero on success. The layout
+gives each input's position and shape, then each result's slot (negative if unused) and size.
+Float inputs lie in memory. Integer inputs are constant, and lie in the layout itself.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import count
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from atsm_bayes.kernels.jit import Size
+from atsm_bayes.ops.kernel_op import KernelOp
+from atsm_bayes.tape.machine import ENTRY
+
+_WORD = cgutils.intp_t
+
+
+class KernelEntry:
+    """Calls the kernel's machine code by its address, so that nothing is optimised twice."""
+
+    def __init__(self, kernel: Any, leading: tuple[Size, ...], kinds: tuple[Any, ...]) -> None:
+        self._leading, self._kinds = leading, kinds
+        self._argument_types = (*map(numba.typeof, leading), *kinds)
+        kernel.compile(self._argument_types)
+        self._compiled = kernel.overloads[self._argument_types]
+        returned = self._returned = self._compiled.signature.return_type
+        self._result_types = tuple(returned) if isinstance(returned, types.BaseTuple) else (returned,)
+        self.orders = [getattr(kind, "layout", "C") for kind in self._result_types]
+        if "A" in self.orders or any(
+            getattr(kind, "dtype", kind) != types.float64 for kind in self._result_types
+        ):
+            raise TypeError(f"{kernel.__name__} must return floats and contiguous float arrays.")
+        call = intrinsic(lambda typing_context, memory, layout: (ENTRY, self._generate))
+        self._function = numba.cfunc(ENTRY)(lambda memory, layout: call(memory, layout))
+        self.address = self._function.address
+
+    def _generate(self, context: Any, builder: Any, signature: Any, pointers: Any) -> Any:
+        memory, layout = pointers
+        positions = count()
+
+        def read() -> Any:
+            return builder.load(builder.gep(layout, [_WORD(next(positions))]))
+
+        arguments = [
+            context.get_constant_generic(builder, numba.typeof(size), size) for size in self._leading
+        ]
+        for kind in self._kinds:
+            element = getattr(kind, "dtype", kind)
+            data = builder.gep(memory if element == types.float64 else layout, [read()])
+            if isinstance(kind, types.Array):
+                shape, strides = [read() for _ in range(kind.ndim)], [_WORD(8)]
+                for length in shape[:0:-1]:
+                    strides.insert(0, builder.mul(length, strides[0]))
+                array = context.make_array(kind)(context, builder)
+                context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None)
+                arguments.append(array._getvalue())
+            else:
+                arguments.append(builder.load(data))
+
+        description, convention = self._compiled.fndesc, context.call_conv
+        address = self._compiled.library.get_pointer_to_function(description.llvm_func_name)
+        kind = convention.get_function_type(self._returned, self._argument_types)
+        function = builder.inttoptr(_WORD(address), kind.as_pointer())
+        status, returned = convention.call_function(
+            builder, function, self._returned, self._argument_types, arguments
+        )
+        failed = cgutils.alloca_once_value(builder, status.is_error)
+        with builder.if_then(builder.not_(status.is_error)):
+            several = isinstance(self._returned, types.BaseTuple)
+            results = cgutils.unpack_tuple(builder, returned) if several else [returned]
+            for kind, result in zip(self._result_types, results, strict=True):
+                slot, size = read(), read()
+                if isinstance(kind, types.Array):
+                    array = context.make_array(kind)(context, builder, result)
+                    data, found = array.data, array.nitems
+                else:
+                    data, found = cgutils.alloca_once_value(builder, result), _WORD(1)
+                sound = builder.icmp_signed("==", found, size)
+                builder.store(builder.or_(builder.load(failed), builder.not_(sound)), failed)
+                with builder.if_then(builder.and_(sound, builder.icmp_signed(">=", slot, _WORD(0)))):
+                    cgutils.raw_memcpy(builder, builder.gep(memory, [slot]), data, size, 8)
+            context.nrt.decref(builder, self._returned, returned)
+        return builder.zext(builder.load(failed), _WORD)
+
+
+@cache
+def kernel_entry(op: KernelOp, leading: tuple[Size, ...]) -> KernelEntry:
+    """The entry for `op`, after compiling its kernel or loading it from the cache."""
+    kinds = []
+    for argument in op.arguments:
+        element = getattr(types, argument.dtype)
+        kinds.append(types.Array(element, len(argument.dims), "C") if argument.dims else element)
+    return KernelEntry(op.kernel, leading, tuple(kinds))
+
+
+class PythonEntry:
+    """Calls back into Python. Slow, but it lets a user's model hold any op."""
+
+    def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
+        def entry(memory: Any, layout: Any) -> int:
+            inputs, position = [], 0
+            for shape in shapes:
+                start = layout[position]
+                inputs.append(np.reshape(memory[start : start + int(np.prod(shape))], shape))
+                position += 1 + len(shape)
+            try:
+                results = function(*inputs)
+            except (ArithmeticError, ValueError):  # LinAlgError among them
+                return 1
+            for result in results:
+                slot, size = layout[position], layout[position + 1]
+                if slot >= 0:
+                    np.ctypeslib.as_array(memory, (slot + size,))[slot:] = np.ravel(result)
+                position += 2
+            return 0
+
+        pointers = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int64)
+        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *pointers)(entry)
+        self.address = ctypes.cast(self._function, ctypes.c_void_p).value
