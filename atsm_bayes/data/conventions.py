@@ -1,38 +1,60 @@
-"""The conventions that a panel can declare, and their defaults."""
+"""Periods, the ways in which yields are quoted, and conversion between them."""
 
-from typing import Any, Literal, get_args
+import numpy as np
+import pandas as pd
 
-from atsm_bayes.errors import DataError, unknown_name
-
-Frequency = Literal["daily", "weekly", "monthly", "quarterly"]
-YieldType = Literal["zero", "par"]
-Compounding = Literal["continuous", "annual", "semiannual"]
-Units = Literal["percent", "decimal", "basis_points"]
-MaturityUnit = Literal["months", "years"]
+from atsm_bayes.data.options import Compounding, YieldType, spell
+from atsm_bayes.data.par import par_to_zero
+from atsm_bayes.errors import DataError
 
 PERIOD_MONTHS = {"monthly": 1, "quarterly": 3}
-# A year has 261 weekdays, and a holiday is a missing row.
+# A daily step is a weekday, and a holiday is a missing row.
 STEP_YEARS = {"daily": 7 / 5 / 365.25, "weekly": 7 / 365.25, "monthly": 1 / 12, "quarterly": 1 / 4}
-PAYMENTS_A_YEAR = {"annual": 1, "semiannual": 2}
+
+_PAYMENTS_A_YEAR = {"annual": 1, "semiannual": 2}
+# What each type of yield allows, with the default first.
+COMPOUNDINGS: dict[YieldType, tuple[Compounding, ...]] = {
+    "zero": ("continuous", "annual", "semiannual", "simple"),
+    "par": ("semiannual", "annual"),
+    "discount": ("simple",),
+}
 
 
-def check_option(name: str, value: object, choices: Any) -> None:
-    """Refuse a value that is neither None nor a member of the Literal type `choices`."""
-    if value is not None and value not in get_args(choices):
-        raise unknown_name(name, value, get_args(choices))
-
-
-def resolve_quotation(
-    yield_type: YieldType | None, compounding: Compounding | None
-) -> tuple[YieldType, Compounding]:
-    """Fill in the defaults: zero yields compound continuously, par yields twice a year."""
-    check_option("yield_type", yield_type, YieldType)
-    check_option("compounding", compounding, Compounding)
-    if yield_type != "par":
-        return "zero", compounding or "continuous"
+def zero_yields(
+    quotes: pd.DataFrame, yield_type: YieldType, compounding: Compounding
+) -> pd.DataFrame:
+    """Continuously compounded zero yields from dates x maturities in months, in percent."""
     if compounding == "continuous":
+        return quotes
+    if yield_type == "par":
+        return par_to_zero(quotes, _PAYMENTS_A_YEAR[compounding])
+    years = quotes.columns.to_numpy(dtype=float) / 12
+    if yield_type == "discount":
+        if years.max() > 1.01:
+            raise DataError(
+                f"Only bills of up to a year are quoted on a discount basis, not {years.max():g} "
+                f"years: leave the longer maturities out, or correct {spell('yield_type')}."
+            )
+        # The discount accrues on a year of 360 days.
+        return -_log_growth(-quotes * 365 / 360, years)
+    return _log_growth(
+        quotes, years if compounding == "simple" else 1 / _PAYMENTS_A_YEAR[compounding]
+    )
+
+
+def bond_equivalent(discounts: pd.DataFrame) -> pd.DataFrame:
+    """Bills' discount rates as yields that can stand beside semiannual par yields."""
+    period = np.minimum(discounts.columns.to_numpy(dtype=float) / 12, 0.5)
+    return 100 * np.expm1(zero_yields(discounts, "discount", "simple") / 100 * period) / period
+
+
+def _log_growth(rates: pd.DataFrame, years: np.ndarray | float) -> pd.DataFrame:
+    """The continuous rate that earns as much as simple interest does over `years`."""
+    interest = rates / 100 * years
+    if (worthless := (interest <= -1).to_numpy()).any():
+        row, column = np.argwhere(worthless)[0]
         raise DataError(
-            "Par yields compound as often as their coupons are paid: "
-            "pass compounding='semiannual' or 'annual'."
+            f"The yield of {rates.index[row]:%Y-%m-%d} at {rates.columns[column]:g} months implies "
+            "no positive price: check that cell and the units."
         )
-    return "par", compounding or "semiannual"
+    return 100 * np.log1p(interest) / years

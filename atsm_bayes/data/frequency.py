@@ -3,46 +3,58 @@
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.data.conventions import PERIOD_MONTHS, Frequency
+from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.dates import as_days
-from atsm_bayes.errors import DataError
+from atsm_bayes.data.options import Frequency
 
 
 def infer_frequency(dates: pd.DatetimeIndex) -> Frequency | None:
     """The frequency of ascending dates, or None if their spacing fits none."""
     if len(dates) < 2:
         return None
-    typical_days = np.median(np.diff(dates.to_numpy()) / np.timedelta64(1, "D"))
+    gaps = np.diff(_day_numbers(dates))
+    typical_days = np.quantile(gaps, 0.5, method="lower")
     if typical_days < 5:
         return "daily"
-    if typical_days < 11:
+    if typical_days < 11 or (gaps.min() == 7 and not (gaps % 7).any()):
         return "weekly"
     if typical_days < 25:
         return None
-    steps = np.diff(_period_numbers(dates, "monthly"))
+    steps = np.diff(period_numbers(dates, "monthly"))
     if steps.min() == 3 and not (steps % 3).any():
         return "quarterly"
     return "monthly" if steps.min() <= 1 else None
 
 
-def check_one_date_a_period(dates: pd.DatetimeIndex, frequency: Frequency) -> None:
-    """Refuse ascending dates of which two fall in the same month or quarter."""
-    repeats = np.flatnonzero(np.diff(_period_numbers(dates, frequency)) == 0)
-    if repeats.size:
-        first, second = dates[repeats[0] : repeats[0] + 2]
-        raise DataError(
-            f"{first:%Y-%m-%d} and {second:%Y-%m-%d} fall in the same period of {frequency} data: "
-            f"keep one, or read with frequency='daily' and call resample({frequency!r})."
-        )
+def period_numbers(dates: pd.Index, frequency: Frequency) -> np.ndarray:
+    """Consecutive numbers for the days, weeks, months or quarters in which dates fall."""
+    if frequency in PERIOD_MONTHS:
+        return dates.to_numpy().astype("datetime64[M]").astype(np.int64) // PERIOD_MONTHS[frequency]
+    days = _day_numbers(dates)
+    # A week is centred on the usual weekday, since a holiday moves a date either way.
+    return days if frequency == "daily" else (days - _usual_weekday(days) + 3) // 7
 
 
 def to_period_ends(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
     """Each series' last value in each month or quarter, with a row for every period spanned."""
-    numbers = _period_numbers(table.index, frequency)
+    numbers = period_numbers(table.index, frequency)
     every = np.arange(numbers[0], numbers[-1] + 1)
     next_starts = ((every + 1) * PERIOD_MONTHS[frequency]).astype("datetime64[M]")
     ends = as_days(next_starts - np.timedelta64(1, "D"))
     return table.groupby(numbers).last().reindex(every).set_axis(ends)
+
+
+def to_even_steps(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
+    """A row for every weekday or week spanned. Weekends, and all but a week's last date, go."""
+    if frequency == "daily":
+        days = pd.date_range(table.index[0], table.index[-1])
+        return table.reindex(as_days(days[days.dayofweek < 5]))
+    weeks = period_numbers(table.index, frequency)
+    every = np.arange(weeks[0], weeks[-1] + 1)
+    usual = 7 * every + _usual_weekday(_day_numbers(table.index))
+    last = np.append(np.diff(weeks) > 0, True)
+    usual[weeks[last] - weeks[0]] = _day_numbers(table.index)[last]
+    return table.reindex(as_days(usual))
 
 
 def align(
@@ -52,15 +64,23 @@ def align(
     if own in ("monthly", "quarterly"):
         # A figure stamped with the first day of its period still describes all of it.
         series = to_period_ends(series, own)
-        if frequency not in PERIOD_MONTHS:
-            months = _period_numbers(dates, "monthly")
-            last_in_month = np.append(np.diff(months) > 0, True)
-            by_month = series.set_axis(_period_numbers(series.index, "monthly"))
-            series = by_month.reindex(months[last_in_month]).set_axis(dates[last_in_month])
     if frequency in PERIOD_MONTHS:
-        series = to_period_ends(series, frequency)
-    return series.reindex(dates)
+        return to_period_ends(series, frequency).reindex(dates)
+    if own in ("monthly", "quarterly"):
+        months = period_numbers(dates, "monthly")
+        last = np.append(np.diff(months) > 0, True)
+        by_month = series.set_axis(period_numbers(series.index, "monthly"))
+        return by_month.reindex(months[last]).set_axis(dates[last]).reindex(dates)
+    # A figure goes to the next date of the panel, if that is within a week.
+    following = dates[dates.searchsorted(series.index).clip(max=len(dates) - 1)]
+    wait = (following - series.index).days
+    near = (wait >= 0) & (wait < 7)
+    return series[near].groupby(following[near]).last().reindex(dates)
 
 
-def _period_numbers(dates: pd.Index, frequency: Frequency) -> np.ndarray:
-    return dates.to_numpy().astype("datetime64[M]").astype(np.int64) // PERIOD_MONTHS[frequency]
+def _day_numbers(dates: pd.Index) -> np.ndarray:
+    return dates.to_numpy().astype("datetime64[D]").astype(np.int64)
+
+
+def _usual_weekday(days: np.ndarray) -> int:
+    return int(np.bincount(days % 7).argmax())

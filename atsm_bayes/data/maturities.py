@@ -1,103 +1,147 @@
-"""Maturities, in months, from column labels."""
+"""Maturities, in months, from the words and numbers that label them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection
+from numbers import Real
+from typing import NamedTuple
 
-from atsm_bayes.data.conventions import MaturityUnit
-from atsm_bayes.errors import DataError
+from atsm_bayes.data.cells import folded
+from atsm_bayes.data.options import MaturityUnit
 
-_NUMBER = r"(\d+(?:\.\d+)?|\.\d+)"
-_GAP = r"[\s_-]*"
-_MONTHS = "(?:m|mos?|mths?|months?)"
-_LABELS_WITH_UNIT = (
-    (re.compile(f"{_MONTHS}{_GAP}{_NUMBER}"), 1.0),
-    (re.compile(f"{_NUMBER}{_GAP}{_MONTHS}"), 1.0),
-    (re.compile(f"{_NUMBER}{_GAP}(?:y|yrs?|years?)"), 12.0),
-    (re.compile(f"{_NUMBER}{_GAP}(?:w|wks?|weeks?)"), 12 / 52),
+LONGEST_MONTHS = 150 * 12
+
+_UNIT_WORDS: dict[MaturityUnit, str] = {
+    "years": "years?|yrs?|y|jahren?|jahr|j|ans?|años?|anos?|ann[oi]|jaar|år|年|년",
+    "months": "months?|mths?|mos?|m|monaten?|monat|mois|meses|mes[ei]?|[ヶヵかカ个]月|개월",
+    "weeks": "weeks?|wks?|w|wochen?|semaines?|semanas?|週|周",
+    "days": "days?|d|tagen?|tag|jours?|d[ií]as?",
+}
+UNIT = "|".join(_UNIT_WORDS.values())
+_LETTER = r"[a-zà-ÿ]"
+_NUMBER = r"(?:[0-9]{1,6}(?:[.,][0-9]{1,20})?|(?<![a-z])\.[0-9]{1,20})"
+_COUNTS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
+_IN_WORDS = dict(zip(_COUNTS, range(1, 11), strict=True)) | {
+    "twelve": 12,
+    "fifteen": 15,
+    "eighteen": 18,
+    "twenty": 20,
+    "thirty": 30,
+    "forty": 40,
+    "fifty": 50,
+}
+_COUNT = rf"(?:{'|'.join(_IN_WORDS)})"
+_WORDED = re.compile(rf"\b({_COUNT})(?:[ -]({_COUNT}))?(?=[ -](?:{UNIT})\b)")
+_TERM = re.compile(
+    rf"(?<![0-9])(?<![0-9][.,])(?P<number>{_NUMBER})[ _-]?(?P<unit>{UNIT})"
+    rf"(?!{_LETTER}|[0-9]{{3}})"
+    rf"(?:[ _]?(?P<extra>[0-9][0-9]?)[ _-]?(?:{_UNIT_WORDS['months']})(?!{_LETTER}))?"
 )
 # The y of "y12" stands for "yield" as often as for "years", so it gives no unit.
-_BARE_LABEL = re.compile(f"(?:y{_GAP})?{_NUMBER}")
-_LONGEST_YEARS = 100
+_UNIT_FIRST = re.compile(
+    rf"(?<![a-z0-9])(?P<unit>months?|mo?|years?|yrs?)[ _-]?(?P<number>{_NUMBER})"
+    r"(?=$| ?[(\[%*])"
+)
+_RANGE = re.compile(
+    rf"(?:(?:^|[ (_.])[0-9][0-9]?y? ?(?:-|_|/|to|bis) ?|"
+    rf"\b(?:over|under|up to) |[<>] ?){_TERM.pattern}"
+)
+_BARE = re.compile(
+    rf"(?P<prefix>y|x|r|n|yield|yld|zero|spot|par|mat|maturity|tenor)?[ _-]?(?P<number>{_NUMBER})"
+    r"(?: ?[(\[](?:%|bps?)[)\]])?"
+)
+# Bills named in weeks or days stand for these months, as in the US Treasury's own tables.
+_BILL_MONTHS = {28: 1, 56: 2, 119: 4}
 
 
-def labelled_months(label: object) -> float | None:
-    """The maturity of a label that gives its unit, such as m12, 3M or 10 years."""
-    text = str(label).strip().lower()
-    for pattern, months_a_unit in _LABELS_WITH_UNIT:
-        if match := pattern.fullmatch(text):
-            return _snap(float(match[1]) * months_a_unit)
-    return None
+class Labelled(NamedTuple):
+    """The maturity in a label, or None if it has several, and the label's other words."""
+
+    months: float | None
+    rest: str
 
 
-def find_maturities(labels: Sequence[str], unit: MaturityUnit | None) -> dict[int, float]:
-    """Map the position of each label that names a maturity to that maturity in months."""
-    found: dict[int, float] = {}
-    bare: dict[int, float] = {}
-    for position, label in enumerate(labels):
-        if (months := labelled_months(label)) is not None:
-            found[position] = months
-        elif match := _BARE_LABEL.fullmatch(label.lower()):
-            bare[position] = float(match[1])
-    if bare and unit is None and _could_be_years(list(bare.values())):
-        raise DataError(
-            f"The maturities {listing(labels[position] for position in bare)} could be months or "
-            "years: pass maturity_unit='months' or 'years'."
-        )
-    months_a_unit = 12 if unit == "years" else 1
-    found |= {position: _snap(number * months_a_unit) for position, number in bare.items()}
+def find_maturity(label: object) -> Labelled | None:
+    """The maturity that a label gives with its unit, as in m12, 3M or "10-year spot rate"."""
+    text = _WORDED.sub(
+        lambda match: str(sum(_IN_WORDS[word] for word in match.groups() if word)), folded(label)
+    )
+    pattern = _TERM if _TERM.search(text) else _UNIT_FIRST
+    found = [_months_of(match) for match in pattern.finditer(text)]
     if not found:
-        raise DataError(
-            f"No column names a maturity (found: {listing(labels) or 'only dates'}): "
-            "label the yield columns like m12, 3M or 10Y."
-        )
-    _check_distinct(found, labels)
-    if unit != "years":
-        _check_not_renamed(found, labels)
-    return found
+        return None
+    # A title may repeat its maturity in a series code, but 5y5y is a forward rate.
+    several = len(set(found)) > 1 or _RANGE.search(text) or (len(found) > 1 and len(text) < 12)
+    return Labelled(None if several else found[0], pattern.sub(" ", text))
 
 
-def listing(items: Iterable[object], limit: int = 16) -> str:
-    """Items joined by commas, with the middle of a long run left out."""
-    words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
-    if len(words) > limit:
-        words = [*words[: limit - 3], "...", *words[-2:]]
-    return ", ".join(" ".join(word.split())[:40] for word in words)
+def bare_number(label: object) -> tuple[str, float] | None:
+    """The prefix and number of a label with no unit, such as 12, y12 or R's X12."""
+    match = _BARE.fullmatch(folded(label))
+    return (match["prefix"] or "", float(match["number"].replace(",", "."))) if match else None
 
 
-def _snap(months: float) -> float:
-    # A month is written as 0.083 or 0.0833 years.
-    nearest = round(months, 0)
-    return nearest if abs(months - nearest) < 0.005 else round(months, 6)
+def requested_months(maturity: object) -> float | None:
+    """A maturity as a user asks for it: a number of months, or a label such as "10Y"."""
+    if isinstance(maturity, Real):
+        return float(maturity)
+    if labelled := find_maturity(maturity):
+        return labelled.months
+    bare = bare_number(maturity)
+    return bare[1] if bare and not bare[0] else None
 
 
-def _could_be_years(numbers: list[float]) -> bool:
-    """False only for numbers that no curve in years would have, such as 3, 12, 24 or 120."""
-    longest = max(numbers)
-    if longest > _LONGEST_YEARS:
-        return False
+def unit_named(text: str) -> MaturityUnit | None:
+    """The one unit that a heading names, as in "years:" or "Maturity (months)"."""
+    words = re.findall(rf"{_LETTER}{{3,}}", folded(text))
+    # A singular, such as "Month", heads a column of dates.
+    units = {_unit_of(word) for word in words if word[-1] in "sen" and re.fullmatch(UNIT, word)}
+    return units.pop() if len(units) == 1 else None
+
+
+def evident_unit(numbers: Collection[float]) -> MaturityUnit | None:
+    """The unit of bare maturities, if a curve would have them in only one."""
+    shortest, longest = min(numbers), max(numbers)
+    if longest > LONGEST_MONTHS:
+        return "days"
+    if longest > 600 or (shortest >= 7 and longest >= 90 and all(map(_usual_in_days, numbers))):
+        return None
+    if longest > 100:
+        return "months"
     in_quarters = all(number % 3 == 0 for number in numbers if number > 4)
-    return not (in_quarters and longest >= 24 and longest != 30 and min(numbers) >= 1)
+    if shortest < 1:
+        return None if in_quarters else "years"
+    return "months" if in_quarters and longest >= 24 and longest != 30 else None
 
 
-def _check_distinct(found: dict[int, float], labels: Sequence[str]) -> None:
-    seen: dict[float, str] = {}
-    for position, months in found.items():
-        label = labels[position]
-        if not 0 < months <= 150 * 12:
-            raise DataError(
-                f"Column {label!r} is a maturity of {months:g} months, but maturities must be "
-                "above zero and at most 150 years: rename or remove it."
-            )
-        if months in seen:
-            raise DataError(
-                f"Columns {seen[months]!r} and {label!r} are duplicates, both with a maturity of "
-                f"{months:g} months: keep one."
-            )
-        seen[months] = label
+def to_months(number: float, unit: MaturityUnit) -> float:
+    """A maturity in months, made whole where the label only rounds a whole number."""
+    if unit in ("days", "weeks"):
+        return _days_to_months(number * (7 if unit == "weeks" else 1))
+    months = number * (12 if unit == "years" else 1)
+    # A month is written as 0.08, 0.083 or 0.0833 years.
+    rounded = unit == "years" and number == round(round(months) / 12, 2)
+    return (
+        float(round(months)) if rounded or abs(months - round(months)) < 0.005 else round(months, 6)
+    )
 
 
-def _check_not_renamed(found: dict[int, float], labels: Sequence[str]) -> None:
-    # pandas.read_csv renames a second m12 to m12.1, which would pass for 12.1 months.
-    for position in found:
-        if (renamed := f"{labels[position]}.1") in labels:
-            raise DataError(f"Column {renamed!r} is a duplicate of {labels[position]!r}: keep one.")
+def _days_to_months(days: float) -> float:
+    for length, months in ((365, 12), (30, 1), (91, 3)):
+        if days % length == 0:
+            return days / length * months
+    exact = days * 12 / 365.25
+    whole = round(exact) if days > 27 and abs(exact - round(exact)) < 0.05 else None
+    return float(_BILL_MONTHS.get(days, whole) or round(exact, 6))  # type: ignore[call-overload]
+
+
+def _usual_in_days(number: float) -> bool:
+    return number % 7 == 0 or number % 30 == 0 or number in (31, 61, 92, 181, 183, 365)
+
+
+def _unit_of(word: str) -> MaturityUnit:
+    return next(unit for unit, words in _UNIT_WORDS.items() if re.fullmatch(words, word))
+
+
+def _months_of(match: re.Match[str]) -> float:
+    months = to_months(float(match["number"].replace(",", ".")), _unit_of(match["unit"]))
+    return months + int(match.groupdict().get("extra") or 0)

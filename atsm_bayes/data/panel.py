@@ -1,28 +1,29 @@
 """YieldPanel: yields by date and maturity, with their conventions and any macro series."""
 
-from collections.abc import Iterable
-from numbers import Real
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.data.conventions import (
-    PAYMENTS_A_YEAR,
-    PERIOD_MONTHS,
-    Compounding,
-    Frequency,
-    MaturityUnit,
-    Units,
-    YieldType,
-    resolve_quotation,
-)
+from atsm_bayes.data.cells import listing
+from atsm_bayes.data.conventions import PERIOD_MONTHS, zero_yields
 from atsm_bayes.data.dates import as_days, window_span
 from atsm_bayes.data.frequency import to_period_ends
-from atsm_bayes.data.maturities import labelled_months, listing
-from atsm_bayes.data.par import par_to_zero
-from atsm_bayes.data.table import build_table
-from atsm_bayes.data.tidy import interpret
+from atsm_bayes.data.maturities import requested_months
+from atsm_bayes.data.options import (
+    Compounding,
+    DecimalMark,
+    Frequency,
+    MaturityUnit,
+    Options,
+    Units,
+    YieldType,
+    spell,
+)
+from atsm_bayes.data.reading.assemble import assemble
+from atsm_bayes.data.reading.sources import frame_parts
+from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, unknown_name
 
 
@@ -33,7 +34,7 @@ class YieldPanel:
     frames that are already checked, sorted and on the same dates.
     """
 
-    __slots__ = ("_compounding", "_frequency", "_macro", "_yield_type", "_yields")
+    __slots__ = ("_compounding", "_frequency", "_macro", "_record", "_yield_type", "_yields")
 
     def __init__(
         self,
@@ -43,57 +44,70 @@ class YieldPanel:
         frequency: Frequency,
         yield_type: YieldType,
         compounding: Compounding,
+        record: Record | None = None,
     ) -> None:
         self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
         self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
         self._frequency = frequency
         self._yield_type = yield_type
         self._compounding = compounding
+        self._record = record or Record()
 
     @classmethod
     def from_frame(
         cls,
         frame: pd.DataFrame,
         *,
-        macro: pd.DataFrame | None = None,
+        macro: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
         units: Units | None = None,
         yield_type: YieldType | None = None,
         compounding: Compounding | None = None,
         frequency: Frequency | None = None,
         maturity_unit: MaturityUnit | None = None,
         dayfirst: bool | None = None,
+        columns: Mapping[str, float | str] | None = None,
+        date_column: str | None = None,
+        decimal: DecimalMark | None = None,
     ) -> "YieldPanel":
-        """Build a panel from a frame with a row per date and a column per maturity.
+        """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 
         The dates are the index or a column. Maturities are labelled like m12, 12, "3M" or "10Y",
-        and other numeric columns become macro series. What is ambiguous raises `DataError`.
+        and other numeric columns become macro series. Options that are left out are inferred,
+        and what is ambiguous raises `DataError`.
 
         Parameters
         ----------
         macro
             More macro series, aligned on date. They may have a frequency of their own.
         units
-            Of the yields. Percent by default, unless they look like decimals or basis points.
+            Of the yields. Needed if they are all near zero, and so could be decimals or percent.
         yield_type, compounding
-            Zero and continuous by default. Par yields default to semiannual.
+            Zero and continuous unless the labels say otherwise. Par yields default to semiannual.
         frequency
-            Inferred from the dates by default.
+            Monthly or quarterly takes the period-end values of more frequent data.
         maturity_unit
-            The unit of labels that are bare numbers. Needed if they could be years.
+            The unit of labels that are bare numbers.
         dayfirst
-            Whether 01/02/2024 is in February. Needed if no date in the column settles it.
+            Whether 01/02/2024 is in February.
+        columns
+            The labels of the yield columns, each with its maturity in months or as "10Y".
+        date_column
+            The label of the column that holds the dates.
+        decimal
+            The decimal mark of numbers that are stored as text.
         """
-        yield_type, compounding = resolve_quotation(yield_type, compounding)
-        table = build_table(frame, dayfirst)
-        macro_table = None if macro is None else build_table(macro, dayfirst)
-        yields, series, frequency = interpret(table, macro_table, units, frequency, maturity_unit)
-        return cls(
-            yields=yields,
-            macro=series,
-            frequency=frequency,
-            yield_type=yield_type,
-            compounding=compounding,
+        options = Options(
+            units,
+            yield_type,
+            compounding,
+            frequency,
+            maturity_unit,
+            dayfirst,
+            columns,
+            date_column,
+            decimal,
         )
+        return cls(**assemble(frame_parts(frame, options), macro, options))
 
     @property
     def yields(self) -> pd.DataFrame:
@@ -124,13 +138,23 @@ class YieldPanel:
 
     @property
     def yield_type(self) -> YieldType:
-        """Either "zero" or "par"."""
+        """One of "zero", "par" and "discount"."""
         return self._yield_type
 
     @property
     def compounding(self) -> Compounding:
-        """One of "continuous", "annual" and "semiannual". For par yields, the coupon frequency."""
+        """One of "continuous", "annual", "semiannual" and "simple". Par coupons are as frequent."""
         return self._compounding
+
+    @property
+    def inferred(self) -> dict[str, str]:
+        """What the reader inferred and on what grounds, mostly by the option that overrides it."""
+        return {topic: "; ".join(findings) for topic, findings in self._record.inferred.items()}
+
+    @property
+    def ignored(self) -> dict[str, str]:
+        """The columns, sheets and rows of numbers that the reader left out, with its reasons."""
+        return dict(self._record.ignored)
 
     def select(
         self,
@@ -175,11 +199,7 @@ class YieldPanel:
         """
         if self._compounding == "continuous":
             return self
-        payments = PAYMENTS_A_YEAR[self._compounding]
-        if self._yield_type == "par":
-            zero = par_to_zero(self._yields, payments)
-        else:
-            zero = 100 * payments * np.log1p(self._yields / (100 * payments))
+        zero = zero_yields(self._yields, self._yield_type, self._compounding)
         return self._replace(yields=zero, yield_type="zero", compounding="continuous")
 
     def __repr__(self) -> str:
@@ -216,9 +236,7 @@ class YieldPanel:
         remedy = f"choose from {listing(self.maturities, limit=40)} (months)"
         positions = set()
         for item in _as_list(wanted):
-            months = float(item) if isinstance(item, Real) else labelled_months(item)
-            months = labelled_months(f"m{item}") if months is None else months
-            matches = [] if months is None else np.flatnonzero(np.abs(known - months) < 1e-4)
+            matches = np.flatnonzero(np.abs(known - (requested_months(item) or 0)) < 1e-4)
             if len(matches) == 0:
                 raise DataError(f"The panel has no maturity {item}: {remedy}.")
             positions.add(int(matches[0]))
@@ -232,7 +250,7 @@ class YieldPanel:
             if name not in known:
                 remedy = f"choose from {listing(known, limit=40)}"
                 if not known:
-                    remedy = "it has none, so pass macro= when reading the yields"
+                    remedy = f"it has none, so pass {spell('macro')} when reading the yields"
                 raise DataError(f"The panel has no macro series {name!r}: {remedy}.")
         return list(dict.fromkeys(names))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from atsm_bayes.data.cells import listing
 from atsm_bayes.data.conventions import PERIOD_MONTHS, STEP_YEARS
-from atsm_bayes.data.maturities import listing
+from atsm_bayes.data.frequency import align, to_even_steps
 from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.errors import DataError, notify
 
@@ -38,16 +39,15 @@ def prepare_continuous(panel: YieldPanel) -> YieldPanel:
     A skipped week or business day becomes a missing row.
     """
     _check_is_panel(panel)
-    return _usable_part(convert_to_zero(panel))
+    return _usable_part(convert_to_zero(_in_even_steps(panel)))
 
 
 def convert_to_zero(panel: YieldPanel) -> YieldPanel:
     """`panel.to_zero()`, with a notice if that changes anything."""
     if (zero := panel.to_zero()) is not panel:
-        notify(
-            f"Converted {panel.compounding} {panel.yield_type} yields "
-            "to continuously compounded zero yields."
-        )
+        quoted = f"{panel.compounding} {panel.yield_type}"
+        quoted = "discount-basis" if panel.yield_type == "discount" else quoted
+        notify(f"Converted {quoted} yields to continuously compounded zero yields.")
     return zero
 
 
@@ -57,6 +57,24 @@ def _check_is_panel(panel: object) -> None:
             f"Expected a YieldPanel, not {type(panel).__name__}: "
             "make one with read_yields or YieldPanel.from_frame."
         )
+
+
+def _in_even_steps(panel: YieldPanel) -> YieldPanel:
+    if panel.frequency in PERIOD_MONTHS:
+        return panel
+    yields = to_even_steps(panel.yields, panel.frequency)
+    if yields.empty:
+        raise DataError("The daily panel has no weekday: check its dates.")
+    lost = panel.yields.dropna(how="all").index.difference(yields.index)
+    if len(lost):
+        which = (
+            "at weekends" if panel.frequency == "daily" else "that share a week with a later one"
+        )
+        notify(f"Left out dates {which}: {listing(lost.strftime('%Y-%m-%d'), 5)} ({len(lost)}).")
+    macro = panel.macro
+    if macro is not None:
+        macro = align(macro, panel.frequency, yields.index, panel.frequency)
+    return panel._replace(yields=yields, macro=yields.iloc[:, :0] if macro is None else macro)
 
 
 def _usable_part(panel: YieldPanel) -> YieldPanel:

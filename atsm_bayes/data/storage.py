@@ -1,17 +1,18 @@
 """A panel as an xarray Dataset that passes through netCDF unchanged."""
 
-from typing import get_args
+import json
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from atsm_bayes.data.conventions import Compounding, Frequency, YieldType
 from atsm_bayes.data.dates import as_days
+from atsm_bayes.data.options import CHOICES
 from atsm_bayes.data.panel import YieldPanel
+from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
 
-_CONVENTIONS = {"frequency": Frequency, "yield_type": YieldType, "compounding": Compounding}
+_CONVENTIONS = ("frequency", "yield_type", "compounding")
 
 
 def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
@@ -21,6 +22,7 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
         coords={"date": panel.dates.to_numpy(), "maturity": panel.maturities.to_numpy()},
         attrs={name: getattr(panel, name) for name in _CONVENTIONS},
     )
+    dataset.attrs["reading"] = json.dumps({"inferred": panel.inferred, "ignored": panel.ignored})
     if (macro := panel.macro) is not None:
         # Names are a coordinate because netCDF restricts what a variable may be called.
         dataset.coords["series"] = np.array(list(macro.columns), dtype=object)
@@ -31,9 +33,7 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
 def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
     """The panel that `panel_to_dataset` stored. Nothing is inferred."""
     absent = [name for name in ("yields", "date", "maturity") if name not in ds.variables]
-    absent += [
-        name for name, kind in _CONVENTIONS.items() if ds.attrs.get(name) not in get_args(kind)
-    ]
+    absent += [name for name in _CONVENTIONS if str(ds.attrs.get(name)) not in CHOICES[name]]
     if absent:
         raise DataError(f"The stored panel has no valid {', '.join(absent)}: save it again.")
     dates = as_days(ds["date"].to_numpy())
@@ -45,5 +45,16 @@ def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
     return YieldPanel(
         yields=pd.DataFrame(yields, dates, ds["maturity"].to_numpy()),
         macro=macro,
+        record=_stored_record(ds),
         **{name: ds.attrs[name] for name in _CONVENTIONS},
     )
+
+
+def _stored_record(ds: xr.Dataset) -> Record:
+    try:
+        stored = json.loads(ds.attrs["reading"])
+        inferred = {topic: [finding] for topic, finding in stored["inferred"].items()}
+        return Record(inferred, dict(stored["ignored"]))
+    except (KeyError, TypeError, ValueError, AttributeError):
+        # The record is only for display, so a panel is still usable without it.
+        return Record()

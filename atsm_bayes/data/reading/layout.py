@@ -1,0 +1,256 @@
+"""Finding the table in a grid: its dates, its header, and the notes around it."""
+
+import re
+
+import numpy as np
+
+from atsm_bayes.data.cells import folded, listing, shortened, text_of
+from atsm_bayes.data.dates import read_date
+from atsm_bayes.data.maturities import bare_number, find_maturity, unit_named
+from atsm_bayes.data.options import Options, spell
+from atsm_bayes.data.reading.date_column import (
+    distinct_cells,
+    find_date_column,
+    is_date_heading,
+    joined_dates,
+    parse_dates,
+    unreadable_date,
+)
+from atsm_bayes.data.reading.grid import Grid
+from atsm_bayes.data.reading.numerals import is_number, spread
+from atsm_bayes.data.reading.table import Column, NoTableError, Table
+from atsm_bayes.errors import DataError, notify
+from atsm_bayes.limits import check_limit
+
+_MOST_HEADER_ROWS = 30
+_MOST_NOTE_ROWS = 300
+
+
+def find_table(grid: Grid, options: Options) -> Table:
+    """The one table of dated rows in a grid."""
+    grid, date = _with_dates_down(grid, options)
+    body = _body_rows(grid, date)
+    _shift_short_header(grid, body)
+    header = _header_rows(grid, date, body)
+    label_row = _label_row(grid, date, header)
+    _check_rows_around(grid, date, body, label_row)
+    _check_row_lengths(grid, body, label_row)
+
+    rows = grid.numbers[body]
+    dates, frequency = parse_dates(
+        grid.cells[body, date], lambda row: grid.place(body[row]), options.dayfirst, grid.record
+    )
+    # A slice shares the grid's memory.
+    cells = grid.cells[slice(body[0], body[-1] + 1) if np.ptp(body) < len(body) else body]
+    around = [*range(body[0])[-_MOST_NOTE_ROWS:], *range(body[-1] + 1, len(grid.cells))[:50]]
+    notes = [_texts(grid, row) for row in around if row not in header]
+    columns = [
+        Column(label, descriptions, cells[:, position], rows)
+        for position, (label, descriptions) in enumerate(_headings(grid, header, label_row))
+        if position != date
+    ]
+    corner = "" if label_row is None else text_of(grid.cells[label_row, date])
+    if options.date_column is None:
+        grid.record.note("date_column", corner if is_date_heading(corner) else f"number {date + 1}")
+    return Table(
+        grid.source,
+        grid.row_word,
+        dates,
+        frequency,
+        columns,
+        grid.record,
+        [grid.sheet, *_without_glossary(notes, columns)],
+        corner,
+        grid.sheet,
+        grid.delimiter,
+    )
+
+
+def _texts(grid: Grid, row: int) -> list[str]:
+    return [text for text in map(text_of, grid.cells[row, : grid.lengths[row]]) if text]
+
+
+def _with_dates_down(grid: Grid, options: Options) -> tuple[Grid, int]:
+    """The grid, turned if its dates run along a row, and the position of its date column."""
+    if not grid.cells.size:
+        raise NoTableError(f"{grid.source} is empty: give a row per date and a column per series.")
+    for row in range(min(len(grid.cells), _MOST_HEADER_ROWS)):
+        joined = joined_dates(grid.cells[row, :20], grid.cells[row + 1 :].T)
+        for position, cells in joined.items():
+            grid.cells[row, position] = "date" if any(cells) else ""
+            grid.cells[row + 1 :, position] = cells
+    down = find_date_column(grid.cells.T, options)
+    top = grid.cells[:_MOST_HEADER_ROWS]
+    across = find_date_column(top, options) if down is None or down[1] < 3 else None
+    if across and across[1] > (down[1] + 1 if down else 1):
+        grid.record.note("layout", "a column per date")
+        return grid.transposed(), across[0]
+    if down is None:
+        named = "" if options.date_column is None else f" headed {options.date_column!r}"
+        raise NoTableError(
+            f"Found no column of dates{named} in {grid.source}, which begins "
+            f"{shortened(listing(_texts(grid, 0)))!r}: give it rows with dates like 2024-01-31."
+        )
+    return grid, down[0]
+
+
+def _count_numbers(grid: Grid, date: int, row: int) -> int:
+    return sum(map(is_number, np.delete(grid.cells[row], date)))
+
+
+def _body_rows(grid: Grid, date: int) -> np.ndarray:
+    """The rows of data: those with a date, and any among them that have numbers."""
+    codes, distinct = distinct_cells(grid.cells[:, date])
+    check_limit("dates", len(distinct))
+    dated = np.array([read_date(cell) is not None for cell in distinct])[codes]
+    candidates = np.flatnonzero(dated).tolist()
+    first = next((row for row in candidates if _count_numbers(grid, date, row)), None)
+    if first is None:
+        raise NoTableError(f"{grid.source} has no numbers beside its dates: fill in the table.")
+    last = next(row for row in candidates[::-1] if _count_numbers(grid, date, row))
+    # A date on its own is a holiday if it adjoins the table, and otherwise a note.
+    while first > 0 and dated[first - 1]:
+        first -= 1
+    while last + 1 < len(dated) and dated[last + 1] and np.ptp(grid.numbers[last : last + 2]) == 1:
+        last += 1
+
+    keep = np.ones(last + 1 - first, dtype=bool)
+    above = {tuple(_texts(grid, row)) for row in range(first)[-_MOST_HEADER_ROWS:]}
+    for row in first + np.flatnonzero(~dated[first : last + 1]):
+        texts = _texts(grid, row)
+        if tuple(texts) not in above:
+            if _count_numbers(grid, date, row):
+                break  # reading its date gives the error
+            if len(texts) > 1 and (is_date_heading(grid.cells[row, date]) or _labels_in(texts) > 1):
+                raise DataError(
+                    f"A second table with other columns starts in {grid.place(row)}: "
+                    "put each table in a file of its own, and read the files together."
+                )
+        keep[row - first] = False
+        grid.record.note("layout", "rows of text among the dates are skipped")
+    return first + np.flatnonzero(keep)
+
+
+def _labels_in(texts: list[str]) -> int:
+    return sum(find_maturity(text) is not None for text in texts)
+
+
+def _shift_short_header(grid: Grid, body: np.ndarray) -> None:
+    """R, and space-separated tables, give the first column no heading at all."""
+    row, length = body[0] - 1, grid.lengths[body].min()
+    short = grid.delimiter and row >= 0 and grid.lengths[row] == length - 1
+    if not short or grid.lengths[body].max() > length:
+        return
+    # If every line ends in a delimiter, or the dates do have a heading, nothing is out of place.
+    first_is_dated = read_date(grid.cells[body[0], 0]) is not None
+    if first_is_dated and is_date_heading(grid.cells[row, 0]):
+        return
+    if any(map(text_of, spread(grid.cells[body, length - 1], 200))):
+        grid.cells[row, :length] = ["", *grid.cells[row, : length - 1]]
+        grid.lengths[row] = length
+
+
+def _header_rows(grid: Grid, date: int, body: np.ndarray) -> list[int]:
+    """The rows above the data that have a cell for most of its columns, nearest first."""
+    sample = grid.cells[spread(body, 20)]
+    used = [p for p in range(sample.shape[1]) if p != date and any(map(text_of, sample[:, p]))]
+    header: list[int] = []
+    for row in range(body[0])[::-1][:_MOST_HEADER_ROWS]:
+        filled = sum(bool(text_of(cell)) for cell in grid.cells[row, used])
+        adjoins = not header or grid.numbers[header[-1]] - grid.numbers[row] == 1
+        if 2 * filled >= len(used) if adjoins else filled == len(used) > 2:
+            header.append(row)
+        elif header:
+            # Group names stand once each, over the first of their columns.
+            if adjoins and filled > 1 and not text_of(grid.cells[row, date]):
+                _fill_rightwards(grid.cells[row])
+                header.append(row)
+            break
+    return header
+
+
+def _fill_rightwards(cells: np.ndarray) -> None:
+    for position in range(1, len(cells)):
+        if not text_of(cells[position]):
+            cells[position] = cells[position - 1]
+
+
+def _label_row(grid: Grid, date: int, header: list[int]) -> int | None:
+    """The header row that names the columns, as opposed to describing them."""
+
+    def rank(row: int) -> tuple[bool, bool, int, bool, int, int]:
+        corner, texts = grid.cells[row, date], list(map(text_of, np.delete(grid.cells[row], date)))
+        names = {text for text in texts if text}
+        bare = all(map(bare_number, names)) and len(names) == sum(map(bool, texts))
+        return (
+            bare and bool(unit_named(corner) or re.search("maturit|tenor", folded(corner))),
+            is_date_heading(corner) and len(names) > 0,
+            _labels_in([name for name in names if len(name) < 20]),
+            not any(map(is_number, names)),
+            len(names),
+            -row,
+        )
+
+    return max(header, key=rank, default=None)
+
+
+def _check_rows_around(grid: Grid, date: int, body: np.ndarray, label_row: int | None) -> None:
+    """Refuse a first or last row of data that would pass for a note because its date is bad."""
+    usual = _count_numbers(grid, date, body[-1])
+    before = range(body[0])[-1:] if label_row is None else range(label_row, body[0])
+    for row in (*before, *range(body[-1] + 1, len(grid.cells))[:50]):
+        cell = text_of(grid.cells[row, date])
+        if 2 * _count_numbers(grid, date, row) < max(usual, 1) or (row == label_row and not cell):
+            continue
+        mistyped = re.match(r"\W*\d|\w{3,9}\W+\d+(\W+\d+)?$", cell) and row != label_row
+        if not cell or mistyped or (cell[0].isdigit() and not read_date(cell)):
+            raise unreadable_date(cell, grid.place(row))
+        if row != label_row:
+            grid.record.ignored[grid.place(row)] = f"{shortened(cell)!r} is not a date"
+
+
+def _check_row_lengths(grid: Grid, body: np.ndarray, label_row: int | None) -> None:
+    """A line with too few or too many cells puts numbers under the wrong labels."""
+    if not grid.delimiter or label_row is None:
+        return
+    labelled = np.flatnonzero([bool(text_of(cell)) for cell in grid.cells[label_row]])
+    least, most = labelled[-1] + 1, grid.lengths[label_row]
+    lengths = grid.lengths[body]
+    long = body[(grid.cells[body, most:] != "").any(axis=1)]
+    short = body[(lengths < least) & (lengths > 1)]
+    spaced = grid.delimiter in (" ", "  ")
+    if long.size or (short.size and spaced):
+        row = long[0] if long.size else short[0]
+        raise DataError(
+            f"There are {grid.lengths[row]} cells in {grid.place(row)} but {most} in the header: "
+            "give every line a cell per column, with NA for a missing one and quotes around any "
+            f"that holds the delimiter, or check {spell('delimiter')}."
+        )
+    if short.size:
+        notify(
+            f"Took the last cells to be missing in lines with fewer cells than the header "
+            f"({listing(grid.numbers[short], 6)} of {grid.source}): check that none is cut short."
+        )
+
+
+def _headings(grid: Grid, header: list[int], label_row: int | None) -> list[tuple[str, list[str]]]:
+    """Each column's label and descriptions."""
+    if label_row is None:
+        return [(f"column {position + 1}", []) for position in range(grid.cells.shape[1])]
+    others = [row for row in header if row != label_row]
+    return [
+        (text_of(cells[label_row]), [text for row in others if (text := text_of(cells[row]))])
+        for cells in grid.cells.T
+    ]
+
+
+def _without_glossary(notes: list[list[str]], columns: list[Column]) -> list[str]:
+    """Move each note that starts with a column's label to that column, and return the rest."""
+    by_label = {column.label: column for column in columns if not is_number(column.label)}
+    rest = []
+    for texts in filter(None, notes):
+        if len(texts) > 1 and texts[0] in by_label:
+            by_label[texts[0]].descriptions += texts[1:]
+        else:
+            rest.append(" ".join(texts)[:1000])
+    return rest

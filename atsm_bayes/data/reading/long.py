@@ -1,0 +1,106 @@
+"""A long table, with a row per date and series, turned into one with a column per series."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.data.cells import folded, listing, text_of
+from atsm_bayes.data.reading.date_column import distinct_cells
+from atsm_bayes.data.reading.labels import maturity_in
+from atsm_bayes.data.reading.numerals import holds_text, is_number, spread
+from atsm_bayes.data.reading.table import Column, Table
+from atsm_bayes.errors import DataError
+from atsm_bayes.limits import check_limit
+
+_MATURITY_HEADING = re.compile(
+    r"(.*[ _])?(maturity|tenor|term|ttm|tau|laufzeit|months|years|days)([ _(\[].*)?"
+)
+_SERIES_HEADING = re.compile(r"(series|variable|indicator)([ _].*)?|key|name|id|code|ticker|symbol")
+_VALUE_HEADING = re.compile(r"(^|[ _])(value|yields?|yld|rates?|zero|spot|par|wert)($|[ _(\[])")
+
+
+def widened(table: Table) -> Table:
+    """The table with a column per series. One that has that already is returned as it is."""
+    if sum(maturity_in(column.label) is not None for column in table.columns) > 0:
+        return table
+    key = _key_column(table)
+    if key is None:
+        return table
+    others = [column for column in table.columns if column is not key and column.label]
+    numeric = [c for c in others if any(map(is_number, spread(c.cells, 100)))]
+    numeric = [column for column in numeric if not holds_text(column.cells)]
+    if not numeric:
+        return table
+
+    series, names = distinct_cells(key.cells)
+    check_limit("columns", len(names))
+    days, dates = pd.factorize(table.dates)
+    # A repeat of a date and series gets a row of its own, to be compared once it is a number.
+    repeat = pd.Series(series).groupby([days, series]).cumcount().to_numpy()
+    slots, wide = pd.factorize(repeat * len(dates) + days)
+    check_limit("cells", len(wide) * len(names))
+
+    by_date = [c for c in numeric if _is_fixed_by(c, days)] if len(names) > 1 else []
+    named = [column for column in numeric if _VALUE_HEADING.search(folded(column.label))]
+    values = [c for c in named if c not in by_date] or [c for c in numeric if c not in by_date]
+    values = values or named or numeric
+    if len(values) > 1 and not named:
+        raise DataError(
+            f"{table.source} has a row per date and {key.label!r}, but its values could be in any "
+            f"of {listing(column.label for column in values)}: name that column 'value'."
+        )
+    describing = [c for c in others if c not in numeric and _is_fixed_by(c, series)]
+    firsts = np.unique(series, return_index=True)[1]
+
+    def spread_out(column: Column, chosen: np.ndarray, label: str, texts: list[str]) -> Column:
+        blank = np.nan if column.cells.dtype.kind == "f" else ""
+        cells, rows = np.full(len(wide), blank, column.cells.dtype), np.zeros(len(wide), int)
+        cells[slots[chosen]], rows[slots[chosen]] = column.cells[chosen], column.rows[chosen]
+        return Column(label, texts, cells, rows)
+
+    columns = []
+    members = np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1])
+    for name, first, chosen in zip(names, firsts, members, strict=True):
+        texts = [text_of(column.cells[first]) for column in describing]
+        for value in values:
+            columns.append(spread_out(value, chosen, text_of(name), [value.label, *texts]))
+    every = np.arange(len(series))
+    for column in others:
+        if column in by_date and column not in values and not _is_fixed_by(column, series):
+            columns.append(spread_out(column, every, column.label, column.descriptions))
+        elif column not in values:
+            table.record.ignored[column.label] = "not the values of a long table"
+    table.record.note("layout", f"long, with a series for each {key.label!r}")
+    return replace(table, dates=dates[wide % len(dates)], columns=columns, corner=key.label)
+
+
+def _key_column(table: Table) -> Column | None:
+    """The column that says which series each row belongs to."""
+    repeated = table.dates.nunique() < 0.75 * len(table.dates)
+
+    def rank(column: Column) -> int:
+        sample = {text_of(cell) for cell in spread(column.cells, 50)}
+        labelled = 2 * sum(maturity_in(text) is not None for text in sample) > len(sample)
+        fits = repeated or len(sample) == 1
+        heading = folded(column.label)
+        if _MATURITY_HEADING.fullmatch(heading) and (labelled or all(map(is_number, sample))):
+            return 4 if fits else 0
+        if _SERIES_HEADING.fullmatch(heading) and fits and holds_text(column.cells):
+            return 3 if labelled else repeated
+        return 2 if labelled and repeated else 0
+
+    ranks = [rank(column) for column in table.columns]
+    return table.columns[int(np.argmax(ranks))] if any(ranks) else None
+
+
+def _is_fixed_by(column: Column, groups: np.ndarray) -> bool:
+    """Whether a column has one value in each group of rows."""
+    firsts = np.unique(groups, return_index=True)[1]
+    cells, leading = column.cells[:5000], column.cells[firsts[groups[:5000]]]
+    same = all(text_of(a) == text_of(b) for a, b in zip(cells, leading, strict=True))
+    if not same:
+        return False
+    codes = distinct_cells(column.cells)[0]
+    return bool((codes == codes[firsts][groups]).all())

@@ -1,0 +1,246 @@
+"""Which columns of a table are yields, at what maturities, and which are something else."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from atsm_bayes.data.cells import folded, listing, shortened
+from atsm_bayes.data.maturities import (
+    LONGEST_MONTHS,
+    bare_number,
+    evident_unit,
+    requested_months,
+    to_months,
+    unit_named,
+)
+from atsm_bayes.data.options import MaturityUnit, Options, spell
+from atsm_bayes.data.reading.labels import (
+    Kind,
+    code_of,
+    is_us_treasury_header,
+    kind_in,
+    maturity_in,
+)
+from atsm_bayes.data.reading.table import Column, NoTableError, Table
+from atsm_bayes.errors import DataError, notify
+from atsm_bayes.limits import check_limit
+
+_NOT_SERIES = {
+    "a flag": r"\b(flags?|status|footnotes?|notes|comments?)$",
+    "a parameter of a fitted curve": r"^(beta|tau) ?[0-4]$",
+}
+_OTHER_SERIES = re.compile(
+    r"\b(infl|cpi|pce|gdp|growth|spread|slope|premi|break.?even|indexed|change|vol|expect|price"
+    r"|unemp|(real|tips|tp|returns?|factors?)\b)"
+)
+_YIELD_WORDS = re.compile(
+    r"\b(y|r|x|yields?|yld|rates?|zero|spot|par|coupon|cmt|t|treasury|gov|govt|government|bills?"
+    r"|notes?|bonds?|maturity|tenor|in|percent|pct|bps?|basis|points|decimals?|p|a)\b"
+)
+
+
+class NoMaturityError(NoTableError):
+    """A table has dates and numbers, but no column of it names a maturity."""
+
+
+@dataclass(eq=False)
+class Quote:
+    """A column of rates at one maturity, with its type if the file gives that."""
+
+    column: Column
+    months: float
+    kind: Kind | None = None
+    evidence: str = ""  # the words that give the type
+    family: str = ""  # the words that tell one curve from another
+
+
+def assign_roles(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
+    """The yields by ascending maturity, and the columns that may be macro series."""
+    if options.columns is None:
+        quotes, others = _find_quotes(table, options)
+    else:
+        quotes, others = _given_quotes(table, options)
+    check_limit("maturities", len(quotes))
+    _add_kinds(table, quotes)
+    if options.columns is None:
+        quotes = _one_kind(table, quotes, options)
+        strangers = _strangers(quotes)
+        if strangers:
+            notify(
+                f"Took {listing(quote.column.label for quote in strangers)} to be no part of the "
+                f"curve, being labelled unlike the yields: pass {spell('columns')} to choose."
+            )
+        quotes = [quote for quote in quotes if quote not in strangers]
+        others += [quote.column for quote in strangers]
+    _check_maturities(table, quotes)
+    return sorted(quotes, key=lambda quote: quote.months), others
+
+
+def reason_to_ignore(column: Column) -> str | None:
+    """Why a column is neither a yield nor a macro series, going by its label."""
+    words = folded(column.label).replace("_", " ")
+    return next((why for why, pattern in _NOT_SERIES.items() if re.search(pattern, words)), None)
+
+
+def _given_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
+    wanted = {folded(label): maturity for label, maturity in (options.columns or {}).items()}
+    quotes, others = [], []
+    for column in table.columns:
+        if folded(column.label) not in wanted:
+            others.append(column)
+        elif (months := requested_months(maturity := wanted[folded(column.label)])) is None:
+            raise DataError(
+                f"Cannot read {maturity!r} in {spell('columns')} as a maturity: "
+                "write a number of months, or a label such as 10Y."
+            )
+        else:
+            quotes.append(Quote(column, months))
+    if not quotes:
+        raise NoMaturityError(
+            f"{table.source} has none of the columns in {spell('columns')}: "
+            f"choose from {listing(column.label for column in table.columns)}."
+        )
+    return quotes, others
+
+
+def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
+    quotes, others, bare = [], [], []
+    for column in table.columns:
+        texts = [column.label, *column.descriptions]
+        found = next(filter(None, map(maturity_in, texts)), None)
+        named = re.sub(r"[_\d]", " ", f"{folded(column.label)} {found.rest if found else ''}")
+        described = folded(" ".join(column.descriptions))
+        if reason_to_ignore(column):
+            others.append(column)
+        elif found is None and bare_number(column.label):
+            bare.append(column)
+        elif (found is None and not re.search("bond yield|real return bond", described)) or (
+            found and _OTHER_SERIES.search(named)
+        ):
+            others.append(column)
+        elif found is None or found.months is None:
+            table.record.ignored[column.label] = "no single maturity"
+        else:
+            words = _YIELD_WORDS.sub("", re.sub(r"[\W\d_]+", " ", found.rest))
+            quotes.append(Quote(column, found.months, family=" ".join(words.split())))
+    money = _money_stocks(quotes, bare)
+    quotes = [quote for quote in quotes if quote.column not in money]
+    if quotes:
+        # Beside labelled maturities, x1 and r2 are just names.
+        others += [column for column in bare if not re.match(r"[\d.y]", folded(column.label))]
+        bare = [column for column in bare if column not in others]
+    quotes += _bare_quotes(table, bare, quotes, options)
+    if not quotes:
+        labels = [column.label for column in table.columns if column.label]
+        raise NoMaturityError(
+            f"No column of {table.source} names a maturity (found: {listing(labels) or 'none'}): "
+            "label the yields like 3M, 10Y or m12, "
+            f"or pass {spell('columns', {shortened(next(iter(labels), 'name')): '10Y'})}."
+        )
+    return quotes, others + money
+
+
+def _money_stocks(quotes: list[Quote], bare: list[Column]) -> list[Column]:
+    """M1, M2 and M3, where no yield is labelled in that style."""
+    styled = [q.column for q in quotes if re.fullmatch(r"m\d+", folded(q.column.label))]
+    numbered = [column for column in bare if column.label[0].isdigit()]
+    unlike = len(quotes) + len(numbered) - len(styled) > 1
+    return styled if unlike and all(re.fullmatch("M[0-4]", c.label) for c in styled) else []
+
+
+def _bare_quotes(
+    table: Table, columns: list[Column], labelled: list[Quote], options: Options
+) -> list[Quote]:
+    parts = [part for column in columns if (part := bare_number(column.label))]
+    if not parts:
+        return []
+    unit = options.maturity_unit
+    if unit is None:
+        unit, reason = _bare_unit(table, parts, labelled)
+        if unit is None:
+            units = ("days", "months") if max(n for _, n in parts) > 100 else ("months", "years")
+            raise DataError(
+                f"The maturities {listing(column.label for column in columns)} of {table.source} "
+                f"could be {' or '.join(units)}: pass {spell('maturity_unit', *units)}."
+            )
+        table.record.note("maturity_unit", f"{unit}, {reason}")
+    return [
+        Quote(column, to_months(number, unit))
+        for column, (_, number) in zip(columns, parts, strict=True)
+    ]
+
+
+def _bare_unit(
+    table: Table, parts: list[tuple[str, float]], labelled: list[Quote]
+) -> tuple[MaturityUnit | None, str]:
+    about = [note for note in table.notes if re.search("maturit|tenor|laufzeit", folded(note))]
+    # "From 3 months to 10 years" and "30 years of data" say nothing of the labels.
+    about = [re.sub(r"\d\W?[^\W\d]+", "", note) for note in about]
+    for text in (table.corner, *about):
+        if unit := unit_named(text):
+            return unit, "as the file says"
+    numbers = [number for _, number in parts]
+    in_months = labelled and all(re.fullmatch(r"m\d+", folded(q.column.label)) for q in labelled)
+    if in_months and all(prefix == "y" for prefix, _ in parts) and max(numbers) <= 50:
+        return "years", "as y stands beside m"
+    return evident_unit(numbers), "from the numbers themselves"
+
+
+def _add_kinds(table: Table, quotes: list[Quote]) -> None:
+    general = kind_in(table.notes)
+    if general is None and is_us_treasury_header(quote.column.label for quote in quotes):
+        general = "par", "the US Treasury's column labels"
+    for quote in quotes:
+        label = quote.column.label
+        coded = code_of(label)
+        own = (coded[0].kind, label) if coded else kind_in([label, *quote.column.descriptions])
+        quote.kind, quote.evidence = own or general or (None, "")
+
+
+def _one_kind(table: Table, quotes: list[Quote], options: Options) -> list[Quote]:
+    """Of several types of rate side by side, the one asked for or the nearest to zero yields."""
+    kinds = {quote.kind for quote in quotes}
+    preferred = (options.yield_type or "zero", "zero", None, "par", "discount")
+    if kinds == {"forward"}:
+        if options.yield_type is not None:
+            return quotes
+        raise NoTableError(
+            f"{table.source} holds forward rates ({shortened(quotes[0].evidence)!r}): "
+            f"use a table of yields, or pass {spell('yield_type')} if these are yields."
+        )
+    best = next(kind for kind in preferred if kind in kinds)
+    chosen = [quote for quote in quotes if quote.kind == best]
+    taken = {quote.months for quote in chosen}
+    # Bills fill in a par curve, and a column that gives no type is of the type of the others.
+    welcome = {None: ("par", "discount"), "par": (None, "discount")}.get(best, (None,))
+    for quote in quotes:
+        if quote.kind in welcome and quote.months not in taken:
+            chosen.append(quote)
+        elif quote.kind != best:
+            label = quote.column.label
+            table.record.ignored[label] = f"{quote.kind or 'other'} rates beside the yields"
+    return chosen
+
+
+def _strangers(quotes: list[Quote]) -> list[Quote]:
+    """Columns such as libor_3m, which name a maturity but not in the way that the curve does."""
+    families = Counter(quote.family for quote in quotes)
+    largest = max(families.values())
+    if largest < 3 or 2 * largest <= len(quotes):
+        return []
+    return [quote for quote in quotes if quote.family and families[quote.family] == 1]
+
+
+def _check_maturities(table: Table, quotes: list[Quote]) -> None:
+    labels = {quote.column.label for quote in quotes}
+    for quote in quotes:
+        label = quote.column.label
+        if not 0 < quote.months <= LONGEST_MONTHS:
+            raise DataError(
+                f"Column {label!r} of {table.source} is a maturity of {quote.months:g} months, but "
+                "maturities must be above zero and at most 150 years: rename or remove it, or "
+                f"check {spell('maturity_unit')}."
+            )
+        # pandas.read_csv renames a second m12 to m12.1, which would pass for 12.1 months.
+        if f"{label}.1" in labels and f"{label}.2" not in labels:
+            raise DataError(f"Column '{label}.1' is a duplicate of {label!r}: keep one.")

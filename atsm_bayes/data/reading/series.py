@@ -1,0 +1,162 @@
+"""The yields and macro series of one table, as numbers by date."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.data.cells import folded, listing, shortened
+from atsm_bayes.data.conventions import COMPOUNDINGS, bond_equivalent
+from atsm_bayes.data.frequency import infer_frequency
+from atsm_bayes.data.options import Compounding, DecimalMark, Frequency, Options, YieldType, spell
+from atsm_bayes.data.reading.labels import compounding_in
+from atsm_bayes.data.reading.numerals import holds_text
+from atsm_bayes.data.reading.roles import Quote, assign_roles, reason_to_ignore
+from atsm_bayes.data.reading.table import Column, NoTableError, Table
+from atsm_bayes.data.reading.units import yields_in_percent
+from atsm_bayes.data.record import Record
+from atsm_bayes.errors import DataError, notify
+
+
+@dataclass(eq=False)
+class Part:
+    """What one table gives a panel. The conventions are None where it does not state them."""
+
+    source: str
+    sheet: str
+    yields: pd.DataFrame
+    macro: pd.DataFrame
+    frequency: Frequency | None
+    record: Record
+    yield_type: YieldType | None = None
+    compounding: Compounding | None = None
+    labels: frozenset[str] = frozenset()
+
+
+def yield_part(table: Table, options: Options) -> Part:
+    """Read a table of yields, whose other numeric columns are macro series."""
+    quotes, others = assign_roles(table, options)
+    columns, others = [quote.column for quote in quotes], _numeric(table, others)
+    mark = options.decimal or table.decimal_mark(columns, others)
+    values = yields_in_percent(table, columns, mark, options.units)
+    yield_type, compounding = _quotation(table, quotes, options)
+    bills = np.array([quote.kind == "discount" for quote in quotes])
+    months = np.array([quote.months for quote in quotes])
+    if yield_type == "par" and bills.any() and not bills.all():
+        discounts = pd.DataFrame(values[:, bills], table.dates, months[bills])
+        values[:, bills] = as_par_yields(discounts, table.record)
+
+    distinct = _merge_repeats(table, quotes, values)
+    yields = table.frame([columns[p] for p in distinct], values[:, distinct], months[distinct])
+    named = [f"{shortened(quote.column.label, 50)} = {quote.months:g}" for quote in quotes]
+    if options.columns is None:
+        table.record.note("columns", listing(named, 8))
+    return replace(
+        _part(table, yields, _macro_frame(table, others, mark)),
+        yield_type=yield_type,
+        compounding=compounding,
+        labels=frozenset(folded(column.label) for column in columns),
+    )
+
+
+def macro_part(table: Table, fallback: DecimalMark | None) -> Part:
+    """Read a table whose numeric columns are all macro series."""
+    columns = _numeric(table, table.columns)
+    macro = _macro_frame(table, columns, table.decimal_mark([], columns, fallback))
+    if macro.columns.empty:
+        raise NoTableError(
+            f"{table.source} has no labelled column of numbers: "
+            f"add one, or leave it out of {spell('macro')}."
+        )
+    return _part(table, macro.iloc[:, :0], macro)
+
+
+def as_par_yields(discounts: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Convert bills that stand beside par yields, and say so."""
+    change = f"the discount rates at {listing(discounts.columns)} months to bond-equivalent yields"
+    notify(f"Converted {change}, to match the par yields.")
+    record.note("yield_type", f"converted {change}")
+    return bond_equivalent(discounts)
+
+
+def _part(table: Table, yields: pd.DataFrame, macro: pd.DataFrame) -> Part:
+    frequency = infer_frequency(yields.index)
+    # Months that are all three apart are quarters.
+    if frequency != "quarterly":
+        frequency = table.stated_frequency or frequency
+    return Part(table.source, table.sheet, yields, macro, frequency, table.record)
+
+
+def _quotation(
+    table: Table, quotes: list[Quote], options: Options
+) -> tuple[YieldType | None, Compounding | None]:
+    stated: dict[YieldType, Quote] = {
+        quote.kind: quote for quote in reversed(quotes) if quote.kind and quote.kind != "forward"
+    }
+    yield_type = next((kind for kind in COMPOUNDINGS if kind in stated), None)
+    if options.yield_type is not None and yield_type not in (None, options.yield_type):
+        return options.yield_type, None
+    if yield_type is not None and options.yield_type is None:
+        evidence = shortened(stated[yield_type].evidence, 110)
+        table.record.note("yield_type", f"{yield_type}, going by {evidence!r}")
+    yield_type = options.yield_type or yield_type
+    column = quotes[-1].column
+    found = compounding_in([column.label, *column.descriptions, *table.notes])
+    if options.compounding or not found or found[0] not in COMPOUNDINGS[yield_type or "zero"]:
+        return yield_type, None
+    table.record.note("compounding", f"{found[0]}, going by {shortened(found[1], 110)!r}")
+    return yield_type, found[0]
+
+
+def _merge_repeats(table: Table, quotes: list[Quote], values: np.ndarray) -> list[int]:
+    """Fold columns of one maturity into the first, if they agree, and list those that remain."""
+    firsts: dict[float, int] = {}
+    for position, quote in enumerate(quotes):
+        first = firsts.setdefault(quote.months, position)
+        if first == position:
+            continue
+        kept, repeat = values[:, first], values[:, position]
+        if (conflict := np.abs(kept - repeat) > 1e-9).any():
+            row = int(conflict.argmax())
+            raise DataError(
+                f"Duplicate maturity of {quote.months:g} months with conflicting values: "
+                f"{repeat[row]:g} in {table.locate(row, quote.column)}, but {kept[row]:g} under "
+                f"{shortened(quotes[first].column.label)!r}: keep one, or pass {spell('columns')}."
+            )
+        np.copyto(kept, repeat, where=np.isnan(kept))
+        table.record.note("columns", f"two at {quote.months:g} months agree and are merged")
+    return list(firsts.values())
+
+
+def _numeric(table: Table, columns: list[Column]) -> list[Column]:
+    numeric = []
+    for column in columns:
+        if reason := reason_to_ignore(column) or ("text" if holds_text(column.cells) else None):
+            table.record.ignored[column.label or "a column with no label"] = reason
+        else:
+            numeric.append(column)
+    return numeric
+
+
+def _macro_frame(table: Table, columns: list[Column], mark: DecimalMark) -> pd.DataFrame:
+    kept: dict[str, tuple[Column, np.ndarray]] = {}
+    for column in columns:
+        values = table.numbers(column, mark).values
+        if np.isnan(values).all():
+            if column.label:
+                table.record.ignored[column.label] = "empty"
+        elif not column.label:
+            # pandas and R write row numbers, with no label, unless told not to.
+            if (values % 1).any():
+                raise DataError(
+                    f"A column of numbers in {table.source} has no label: give it one or remove it."
+                )
+            table.record.ignored["a column with no label"] = "row numbers"
+        elif column.label in kept:
+            raise DataError(
+                f"Duplicate series {column.label!r} in {table.source}: rename or remove one."
+            )
+        else:
+            kept[column.label] = column, values
+    stacked = np.reshape([values for _, values in kept.values()], (len(kept), len(table.dates))).T
+    return table.frame([column for column, _ in kept.values()], stacked, list(kept))

@@ -1,0 +1,128 @@
+"""The parts that a file or a frame gives, which for a workbook means choosing among its sheets."""
+
+from contextlib import suppress
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.data.cells import listing
+from atsm_bayes.data.options import Options, spell
+from atsm_bayes.data.reading.files import open_file
+from atsm_bayes.data.reading.frames import frame_table
+from atsm_bayes.data.reading.grid import Grid
+from atsm_bayes.data.reading.layout import find_table
+from atsm_bayes.data.reading.long import widened
+from atsm_bayes.data.reading.roles import NoMaturityError
+from atsm_bayes.data.reading.series import Part, macro_part, yield_part
+from atsm_bayes.data.reading.table import NoTableError, Table
+from atsm_bayes.errors import DataError
+
+type Content = Grid | pd.DataFrame
+
+
+def frame_parts(frame: pd.DataFrame, options: Options) -> list[Part]:
+    """The part that a frame of yields gives."""
+    return [yield_part(widened(frame_table(frame, "the frame", options)), options)]
+
+
+def file_parts(path: object, options: Options) -> list[Part]:
+    """The yields in a file, and any macro series that a workbook has on other sheets."""
+    name, contents = _contents(path, options)
+    if len(contents) == 1:
+        part = yield_part(_table(contents[0], name, options), options)
+        return _chosen_sheets([part], name, options)
+    parts, macro, ignored = [], [], {}
+    for sheet in contents:
+        try:
+            table = _table(sheet, name, options)
+            parts.append(yield_part(table, options))
+        except NoMaturityError:
+            ignored[f"sheet {sheet.sheet!r}"] = "no yields"
+            with suppress(DataError):
+                macro.append(macro_part(table, options.decimal))
+                del ignored[f"sheet {sheet.sheet!r}"]
+        except NoTableError:
+            ignored[f"sheet {sheet.sheet!r}"] = "no yields"
+        except DataError as error:
+            raise DataError(f"{error} To read another sheet, pass {spell('sheet')}.") from None
+    if not parts:
+        raise DataError(
+            f"Found no yields in the sheets of {name} ({listing(s.sheet for s in contents)}): "
+            f"pass {spell('sheet')} to learn what one of them lacks."
+        )
+    parts = _chosen_sheets(parts, name, options)
+    parts[0].record.ignored |= ignored
+    dates = parts[0].yields.index
+    for part in macro:
+        if part.macro.index[0] <= dates[-1] and dates[0] <= part.macro.index[-1]:
+            parts.append(part)
+        else:
+            parts[0].record.ignored[f"sheet {part.sheet!r}"] = "no yields"
+    return parts
+
+
+def macro_parts(source: object, options: Options) -> list[Part]:
+    """The macro series of a file or frame.
+
+    It may come from another publisher, so options settle only what it leaves ambiguous.
+    """
+    if isinstance(source, pd.DataFrame | pd.Series):
+        name, contents = "the macro frame", [source]
+    else:
+        name, contents = _contents(source, Options())
+    parts, failure = [], NoTableError(f"{name} has no visible sheet: unhide one.")
+    for content in contents:
+        try:
+            try:
+                table = _table(content, name, Options())
+            except DataError:
+                table = _table(content, name, Options(dayfirst=options.dayfirst))
+            parts.append(macro_part(table, options.decimal))
+        except NoTableError as error:
+            failure = error
+    if not parts:
+        raise failure
+    return parts
+
+
+def _contents(path: object, options: Options) -> tuple[str, list[Content]]:
+    name, opened = open_file(path, options)
+    return name, [opened] if isinstance(opened, pd.DataFrame) else list(opened)
+
+
+def _table(content: Content, name: str, options: Options) -> Table:
+    if isinstance(content, Grid):
+        return widened(find_table(content, options))
+    return widened(frame_table(content, name, options))
+
+
+def _chosen_sheets(parts: list[Part], name: str, options: Options) -> list[Part]:
+    """The sheets that make up one curve, with no cell on two of them."""
+    wanted = options.yield_type or "zero"
+    rivals = [part for part in parts if (part.yield_type or wanted) == wanted] or parts
+    rivals.sort(key=lambda part: (part.yields.columns[-1], part.yields.size), reverse=True)
+    chosen: list[Part] = []
+    for part in rivals:
+        if not any(_is_excerpt(part.yields, other.yields) for other in chosen):
+            chosen.append(part)
+    for first, second in combinations(chosen, 2):
+        shared, _ = first.yields.align(second.yields, join="inner")
+        if shared.size or first.frequency != second.frequency:
+            raise DataError(
+                f"{name} has yields on several sheets ({listing(part.sheet for part in parts)}): "
+                f"choose one, as in {spell('sheet', parts[0].sheet)}."
+            )
+    for part in parts:
+        if part not in chosen:
+            chosen[0].record.ignored[f"sheet {part.sheet!r}"] = "another form of the curve"
+        elif part.sheet and options.sheet is None:
+            part.record.note("sheet", part.sheet)
+    return chosen
+
+
+def _is_excerpt(part: pd.DataFrame, whole: pd.DataFrame) -> bool:
+    """Whether a sheet has no dates of its own, and agrees with another where they overlap."""
+    ours, theirs = part.align(whole, join="inner")
+    differ = np.abs(ours.to_numpy() - theirs.to_numpy()) > 1e-4
+    return ours.size > 0 and len(ours) == len(part) and not differ.any()

@@ -1,0 +1,143 @@
+"""Yields in percent, whatever their units in the file, and a look for typing slips."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from atsm_bayes.data.options import DecimalMark, Units, spell
+from atsm_bayes.data.reading.labels import code_of, units_in
+from atsm_bayes.data.reading.numerals import Numbers
+from atsm_bayes.data.reading.table import Column, Table
+from atsm_bayes.errors import DataError, notify
+
+# Values outside this range are not taken to be percent without being told.
+_PLAUSIBLE_PERCENT = (-10.0, 60.0)
+# Values within this range would be plausible as decimals too.
+_PLAUSIBLE_DECIMAL = (-0.03, 1.0)
+# Bond prices lie near 100, so only values typically above this are taken for basis points.
+_EVIDENT_BASIS_POINTS = (150.0, 3000.0)
+_IMPOSSIBLE_PERCENT = -99.0
+
+
+def yields_in_percent(
+    table: Table, columns: Sequence[Column], mark: DecimalMark, given: Units | None
+) -> np.ndarray:
+    """The columns as rows x columns of percent. A cell with a percent sign is always percent."""
+    values = np.empty((len(table.dates), len(columns)), order="F")
+    general = frozenset(units_in([table.corner, *table.notes]))
+    groups: dict[frozenset[Units], list[int]] = {}
+    for position, column in enumerate(columns):
+        numbers = table.numbers(column, mark)
+        values[:, position] = numbers.values
+        if numbers.signed.any():
+            _check_signs(table, column, numbers)
+            table.record.note("units", "percent, as the cells show")
+        elif not np.isnan(numbers.values).all():
+            groups.setdefault(_own_units(column) or general, []).append(position)
+    if np.isnan(values).all():
+        raise DataError(f"Every yield in {table.source} is missing: fill in the maturity columns.")
+
+    for stated, positions in groups.items():
+        units = given or _infer(table, values[:, positions], stated)
+        if units == "decimal":
+            values[:, positions] *= 100
+        elif units == "basis_points":
+            values[:, positions] /= 100
+    if (impossible := (values <= _IMPOSSIBLE_PERCENT) | (values > 1e5)).any():
+        row, position = np.argwhere(impossible)[0]
+        raise DataError(
+            f"{values[row, position]:g} percent in {table.locate(row, columns[position])} cannot "
+            f"be a yield: leave the cell blank if it is missing, or check {spell('units')}."
+        )
+    _warn_of_slips(table, columns, values)
+    return values
+
+
+def _own_units(column: Column) -> frozenset[Units]:
+    stated = units_in([column.label, *column.descriptions])
+    if not stated and (coded := code_of(column.label)) and coded[0].units:
+        stated = {coded[0].units}
+    return frozenset(stated)
+
+
+def _check_signs(table: Table, column: Column, numbers: Numbers) -> None:
+    doubtful = ~numbers.signed & (np.abs(numbers.values) < 1) & (numbers.values != 0)
+    if doubtful.any():
+        row = int(doubtful.argmax())
+        raise DataError(
+            f"{numbers.values[row]:g} in {table.locate(row, column)} lacks the percent sign that "
+            "others in its column have, so it could be a decimal: write the column one way."
+        )
+
+
+def _infer(table: Table, values: np.ndarray, stated: frozenset[Units]) -> Units:
+    """The units that the file states, if the values bear them out, or else the evident ones."""
+    values = values[~np.isnan(values)]
+    # The range leaves out the extremes, so that one slip does not decide it.
+    spare = min(max(1, len(values) // 100), len(values) // 6)
+    low, typical, high = np.partition(values, ranks := [spare, len(values) // 2, -1 - spare])[ranks]
+    fits: dict[Units, bool] = {
+        "decimal": _PLAUSIBLE_DECIMAL[0] < low and high < _PLAUSIBLE_DECIMAL[1],
+        "percent": low >= _PLAUSIBLE_PERCENT[0] and typical < _EVIDENT_BASIS_POINTS[0],
+        "basis_points": max(high, -low) > 25,
+    }
+    span = f"The yields of {table.source} lie between about {low:g} and {high:g}"
+    if stated:
+        borne_out = [units for units in stated if fits[units]]
+        if len(borne_out) == 1:
+            table.record.note("units", f"{borne_out[0]}, as the file says")
+            return borne_out[0]
+        raise DataError(
+            f"{span}, and the file speaks of {' and '.join(sorted(stated))}: "
+            f"pass {spell('units', 'percent', 'decimal', 'basis_points')}."
+        )
+    if fits["decimal"]:
+        raise DataError(
+            f"{span}, so they could be decimals or percent: "
+            f"pass {spell('units', 'decimal', 'percent')}."
+        )
+    if _EVIDENT_BASIS_POINTS[0] <= typical <= _EVIDENT_BASIS_POINTS[1]:
+        notify(f"{span}: took them as basis points. Pass {spell('units')} if they are not.")
+        table.record.note("units", "basis_points, from the size of the values")
+        return "basis_points"
+    whole = fits["basis_points"] and not (values % 1).any()
+    if whole or low < _PLAUSIBLE_PERCENT[0] or high > _PLAUSIBLE_PERCENT[1]:
+        raise DataError(
+            f"{span}, so they could be basis points or percent: "
+            f"pass {spell('units', 'basis_points', 'percent')}."
+        )
+    table.record.note("units", "percent, from the size of the values")
+    return "percent"
+
+
+def _warn_of_slips(table: Table, columns: Sequence[Column], values: np.ndarray) -> None:
+    order = np.argsort(table.dates.to_numpy(), kind="stable")
+    slips: list[str] = []
+    count = 0
+    for column, series in zip(columns, values.T, strict=True):
+        rows = order[~np.isnan(series[order])]
+        if len(rows) < 4:
+            continue
+        found, usual = _slips(series[rows])
+        count += len(found)
+        slips += [
+            f"{series[rows[index]]:g} among values near {usual[index]:.3g} "
+            f"in {table.locate(rows[index], column)}"
+            for index in found[: 3 - len(slips)]
+        ]
+    if slips:
+        more = f"; and {count - len(slips)} more" if count > len(slips) else ""
+        message = f"{'; '.join(slips)}{more}"
+        table.record.note("likely slips", message)
+        notify(f"Likely typing slip, kept as it stands: {message}. Check the data.")
+
+
+def _slips(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a value jumps from its neighbours as if its point or sign were mistyped."""
+    usual = median_filter(series, size=5, mode="mirror")
+    jump = np.abs(series - usual)
+    large = jump > max(1.0, 8 * np.median(np.abs(np.diff(series))))
+    sizes = np.sort(np.abs([series, usual]), axis=0)
+    mistyped = (sizes[1] > 5 * sizes[0]) | (series * usual < 0) | (jump > 20)
+    return np.flatnonzero(large & mistyped), usual

@@ -1,0 +1,24 @@
+"""What the reader decided about a file, kept for the user to check."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Record:
+    """Each inference by topic, and the reason why each column or sheet was left out."""
+
+    inferred: dict[str, list[str]] = field(default_factory=dict)
+    ignored: dict[str, str] = field(default_factory=dict)
+
+    def note(self, topic: str, finding: str) -> None:
+        """Add a finding, unless it is already there."""
+        findings = self.inferred.setdefault(topic, [])
+        if finding not in findings:
+            findings.append(finding)
+
+    def absorb(self, other: "Record") -> None:
+        """Add all that another record holds."""
+        self.ignored |= other.ignored
+        for topic, findings in other.inferred.items():
+            for finding in findings:
+                self.note(topic, finding)
