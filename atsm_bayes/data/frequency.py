@@ -48,7 +48,7 @@ def to_even_steps(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
     """A row for every weekday or week spanned. Weekends, and all but a week's last date, go."""
     if frequency == "daily":
         days = pd.date_range(table.index[0], table.index[-1])
-        return table.reindex(as_days(days[days.dayofweek < 5]))
+        return table.reindex(as_days(days[days.day_of_week < 5]))
     weeks = period_numbers(table.index, frequency)
     every = np.arange(weeks[0], weeks[-1] + 1)
     usual = 7 * every + _usual_weekday(_day_numbers(table.index))

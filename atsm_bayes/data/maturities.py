@@ -32,7 +32,7 @@ _IN_WORDS = dict(zip(_COUNTS, range(1, 11), strict=True)) | {
 _COUNT = rf"(?:{'|'.join(_IN_WORDS)})"
 _WORDED = re.compile(rf"\b({_COUNT})(?:[ -]({_COUNT}))?(?=[ -](?:{UNIT})\b)")
 _TERM = re.compile(
-    rf"(?<![0-9])(?<![0-9][.,])(?P<number>{_NUMBER})[ _-]?(?P<unit>{UNIT})"
+    rf"(?<![0-9])(?<![0-9][.,])(?P<number>{_NUMBER})[ _-]?\(?(?P<unit>{UNIT})"
     rf"(?!{_LETTER}|[0-9]{{3}})"
     rf"(?:[ _]?(?P<extra>[0-9][0-9]?)[ _-]?(?:{_UNIT_WORDS['months']})(?!{_LETTER}))?"
 )
@@ -42,7 +42,7 @@ _UNIT_FIRST = re.compile(
     r"(?=$| ?[(\[%*])"
 )
 _RANGE = re.compile(
-    rf"(?:(?:^|[ (_.])[0-9][0-9]?y? ?(?:-|_|/|to|bis) ?|"
+    rf"(?:(?:^y?|[ (_.])[0-9][0-9]?y? ?(?:-|_|/|to|bis) ?|"
     rf"\b(?:over|under|up to) |[<>] ?){_TERM.pattern}"
 )
 _BARE = re.compile(
@@ -65,6 +65,9 @@ def find_maturity(label: object) -> Labelled | None:
     text = _WORDED.sub(
         lambda match: str(sum(_IN_WORDS[word] for word in match.groups() if word)), folded(label)
     )
+    text = re.sub(r"(?<![0-9])0_(?=[0-9])", "0.", text)
+    # The D that ends a long series code stands for "daily".
+    text = re.sub(r"(?<=[a-z]{6})[0-9]{1,3}d$", "", text)
     pattern = _TERM if _TERM.search(text) else _UNIT_FIRST
     found = [_months_of(match) for match in pattern.finditer(text)]
     if not found:

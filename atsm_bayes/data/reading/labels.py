@@ -17,7 +17,7 @@ class Code(NamedTuple):
     pattern: str
     kind: Kind
     unit: MaturityUnit = "years"
-    units: Units | None = "percent"
+    units: Units = "percent"
     scale: float = 1.0
 
 
@@ -33,7 +33,7 @@ _CODES = (
     Code(r"svenpy(?P<n>\d\d)", "par"),
     Code(r"(sven1?f|threeff)(?P<n>\d\d?)", "forward"),
     # The Bank of Canada's zero curve, in hundredths of a year
-    Code(r"zc(?P<n>\d{3,4})yr", "zero", units=None, scale=0.01),
+    Code(r"zc(?P<n>\d{3,4})yr", "zero", units="decimal", scale=0.01),
 )
 _UNIT_LETTERS: dict[str | None, MaturityUnit] = {"w": "weeks", "m": "months", "y": "years"}
 

@@ -116,7 +116,7 @@ def _body_rows(grid: Grid, date: int) -> np.ndarray:
 
     keep = np.ones(last + 1 - first, dtype=bool)
     above = {tuple(_texts(grid, row)) for row in range(first)[-_MOST_HEADER_ROWS:]}
-    for row in first + np.flatnonzero(~dated[first : last + 1]):
+    for row in (first + np.flatnonzero(~dated[first : last + 1])).tolist():
         texts = _texts(grid, row)
         if tuple(texts) not in above:
             if _count_numbers(grid, date, row):
@@ -158,14 +158,15 @@ def _header_rows(grid: Grid, date: int, body: np.ndarray) -> list[int]:
     for row in range(body[0])[::-1][:_MOST_HEADER_ROWS]:
         filled = sum(bool(text_of(cell)) for cell in grid.cells[row, used])
         adjoins = not header or grid.numbers[header[-1]] - grid.numbers[row] == 1
-        if 2 * filled >= len(used) if adjoins else filled == len(used) > 2:
-            header.append(row)
-        elif header:
-            # Group names stand once each, over the first of their columns.
-            if adjoins and filled > 1 and not text_of(grid.cells[row, date]):
-                _fill_rightwards(grid.cells[row])
-                header.append(row)
-            break
+        # Group names stand once each, over the first of their columns.
+        grouping = 2 <= filled <= len(used) / 2 and not text_of(grid.cells[row, date])
+        if header and adjoins and grouping:
+            _fill_rightwards(grid.cells[row])
+        elif filled < (len(used) / 2 if adjoins else max(len(used), 3)):
+            if header:
+                break
+            continue
+        header.append(row)
     return header
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import folded, listing, text_of
+from atsm_bayes.data.maturities import bare_number
 from atsm_bayes.data.reading.date_column import distinct_cells
 from atsm_bayes.data.reading.labels import maturity_in
 from atsm_bayes.data.reading.numerals import holds_text, is_number, spread
 from atsm_bayes.data.reading.table import Column, Table
-from atsm_bayes.errors import DataError
+from atsm_bayes.errors import DataError, notify
 from atsm_bayes.limits import check_limit
 
 _MATURITY_HEADING = re.compile(
@@ -23,7 +24,7 @@ _VALUE_HEADING = re.compile(r"(^|[ _])(value|yields?|yld|rates?|zero|spot|par|we
 
 def widened(table: Table) -> Table:
     """The table with a column per series. One that has that already is returned as it is."""
-    if sum(maturity_in(column.label) is not None for column in table.columns) > 0:
+    if any(maturity_in(column.label) for column in table.columns):
         return table
     key = _key_column(table)
     if key is None:
@@ -36,6 +37,7 @@ def widened(table: Table) -> Table:
 
     series, names = distinct_cells(key.cells)
     check_limit("columns", len(names))
+    _check_keys(table, key, series, names)
     days, dates = pd.factorize(table.dates)
     # A repeat of a date and series gets a row of its own, to be compared once it is a number.
     repeat = pd.Series(series).groupby([days, series]).cumcount().to_numpy()
@@ -93,6 +95,16 @@ def _key_column(table: Table) -> Column | None:
 
     ranks = [rank(column) for column in table.columns]
     return table.columns[int(np.argmax(ranks))] if any(ranks) else None
+
+
+def _check_keys(table: Table, key: Column, series: np.ndarray, names: list[object]) -> None:
+    for index, name in enumerate(map(text_of, names)):
+        unknown = not (maturity_in(name) or bare_number(name))
+        if not name or (unknown and _MATURITY_HEADING.fullmatch(folded(key.label))):
+            place = table.locate(int((series == index).argmax()), key)
+            if not name:
+                raise DataError(f"The cell in {place} is blank: fill it in or remove the row.")
+            notify(f"{name!r} in {place} is no maturity, so its rows are not read as yields.")
 
 
 def _is_fixed_by(column: Column, groups: np.ndarray) -> bool:

@@ -105,9 +105,12 @@ def _given_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Col
 
 def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
     quotes, others, bare = [], [], []
+    in_labels = any(maturity_in(column.label) for column in table.columns)
     for column in table.columns:
-        texts = [column.label, *column.descriptions]
-        found = next(filter(None, map(maturity_in, texts)), None)
+        found = next(filter(None, map(maturity_in, [column.label, *column.descriptions])), None)
+        # Where labels give the maturities, a "5 years" above another column is not one more.
+        if in_labels and found and found.months and not maturity_in(column.label):
+            found = None
         named = re.sub(r"[_\d]", " ", f"{folded(column.label)} {found.rest if found else ''}")
         described = folded(" ".join(column.descriptions))
         if reason_to_ignore(column):
@@ -154,19 +157,23 @@ def _bare_quotes(
     parts = [part for column in columns if (part := bare_number(column.label))]
     if not parts:
         return []
+    own = [unit_named(" ".join(column.descriptions)) for column in columns]
     unit = options.maturity_unit
     if unit is None:
-        unit, reason = _bare_unit(table, parts, labelled)
+        if len(stated := {name for name in own if name}) == 1 or all(own):
+            unit, reason = min(stated), "as the header says"
+        else:
+            unit, reason = _bare_unit(table, parts, labelled)
         if unit is None:
             units = ("days", "months") if max(n for _, n in parts) > 100 else ("months", "years")
             raise DataError(
                 f"The maturities {listing(column.label for column in columns)} of {table.source} "
                 f"could be {' or '.join(units)}: pass {spell('maturity_unit', *units)}."
             )
-        table.record.note("maturity_unit", f"{unit}, {reason}")
+        table.record.note("maturity_unit", f"{listing(sorted(stated or {unit}))}, {reason}")
     return [
-        Quote(column, to_months(number, unit))
-        for column, (_, number) in zip(columns, parts, strict=True)
+        Quote(column, to_months(number, options.maturity_unit or own_unit or unit))
+        for column, (_, number), own_unit in zip(columns, parts, own, strict=True)
     ]
 
 

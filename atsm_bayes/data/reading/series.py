@@ -48,6 +48,7 @@ def yield_part(table: Table, options: Options) -> Part:
 
     distinct = _merge_repeats(table, quotes, values)
     yields = table.frame([columns[p] for p in distinct], values[:, distinct], months[distinct])
+    _warn_of_stray_date(table, yields.index)
     named = [f"{shortened(quote.column.label, 50)} = {quote.months:g}" for quote in quotes]
     if options.columns is None:
         table.record.note("columns", listing(named, 8))
@@ -77,6 +78,16 @@ def as_par_yields(discounts: pd.DataFrame, record: Record) -> pd.DataFrame:
     notify(f"Converted {change}, to match the par yields.")
     record.note("yield_type", f"converted {change}")
     return bond_equivalent(discounts)
+
+
+def _warn_of_stray_date(table: Table, dates: pd.DatetimeIndex) -> None:
+    """A mistyped year leaves one date years away from all the others."""
+    if len(dates) < 4:
+        return
+    for stray, neighbour in (dates[[0, 1]], dates[[-1, -2]]):
+        gap = abs(stray - neighbour)
+        if gap.days > 730 and gap > (dates[-1] - dates[0]) / 2:
+            notify(f"{stray:%Y-%m-%d} in {table.source} is far from the other dates: check it.")
 
 
 def _part(table: Table, yields: pd.DataFrame, macro: pd.DataFrame) -> Part:

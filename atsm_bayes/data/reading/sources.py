@@ -53,9 +53,10 @@ def file_parts(path: object, options: Options) -> list[Part]:
         )
     parts = _chosen_sheets(parts, name, options)
     parts[0].record.ignored |= ignored
-    dates = parts[0].yields.index
+    first = min(part.yields.index[0] for part in parts)
+    last = max(part.yields.index[-1] for part in parts)
     for part in macro:
-        if part.macro.index[0] <= dates[-1] and dates[0] <= part.macro.index[-1]:
+        if part.macro.index[0] <= last and first <= part.macro.index[-1]:
             parts.append(part)
         else:
             parts[0].record.ignored[f"sheet {part.sheet!r}"] = "no yields"

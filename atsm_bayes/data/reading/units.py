@@ -51,12 +51,13 @@ def yields_in_percent(
             f"be a yield: leave the cell blank if it is missing, or check {spell('units')}."
         )
     _warn_of_slips(table, columns, values)
+    _warn_of_mixed_units(table, columns, values)
     return values
 
 
 def _own_units(column: Column) -> frozenset[Units]:
     stated = units_in([column.label, *column.descriptions])
-    if not stated and (coded := code_of(column.label)) and coded[0].units:
+    if not stated and (coded := code_of(column.label)):
         stated = {coded[0].units}
     return frozenset(stated)
 
@@ -131,6 +132,31 @@ def _warn_of_slips(table: Table, columns: Sequence[Column], values: np.ndarray) 
         message = f"{'; '.join(slips)}{more}"
         table.record.note("likely slips", message)
         notify(f"Likely typing slip, kept as it stands: {message}. Check the data.")
+
+
+def _warn_of_mixed_units(table: Table, columns: Sequence[Column], values: np.ndarray) -> None:
+    """Look for a lasting drop or rise by a factor of 100, along the dates or along the curve."""
+    order = np.argsort(table.dates.to_numpy(), kind="stable")
+    for position, column in enumerate(columns):
+        rows = order[~np.isnan(values[order, position])]
+        series = values[rows, position]
+        # Comparing two pairs leaves a lone slip to the other check.
+        before, after = series[:-2], series[2:]
+        steps = _hundredfold(before, after) | _hundredfold(after, before)
+        suspects = rows[2:-1][steps[:-1] & steps[1:]]
+        # A short rate can be a hundredth of a long one, but not the other way round.
+        if position and _hundredfold(values[rows, position - 1], series).sum() > len(rows) / 2:
+            suspects = rows
+        if suspects.size:
+            notify(
+                f"The yields change by a factor of about 100 at {table.locate(suspects[0], column)}"
+                ": check that they are all in the same units."
+            )
+            return
+
+
+def _hundredfold(large: np.ndarray, small: np.ndarray) -> np.ndarray:
+    return (large > 2) & (large > 50 * small) & (large < 200 * small)
 
 
 def _slips(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
