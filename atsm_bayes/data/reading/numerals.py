@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -74,6 +74,8 @@ def read_numbers(cells: np.ndarray, mark: DecimalMark) -> Numbers:
     signed = np.zeros(len(cells), dtype=bool)
     if cells.dtype.kind == "f":
         return Numbers(np.where(np.isinf(cells), np.nan, cells), np.isinf(cells), signed)
+    if (plain := _plain_column(cells, mark)) is not None:
+        return read_numbers(plain, mark)
     is_plain = _PLAIN[mark]
     values: list[float] = []
     for row, cell in enumerate(cells.tolist()):
@@ -88,6 +90,22 @@ def read_numbers(cells: np.ndarray, mark: DecimalMark) -> Numbers:
     return read_numbers(np.array(values, dtype=float), mark)._replace(signed=signed)
 
 
+def _plain_column(cells: np.ndarray, mark: DecimalMark) -> np.ndarray | None:
+    """A text column read in one go, if it has only digits, signs, blanks and NA."""
+    if cells.dtype.kind != "T":
+        return None
+    texts = cells.tolist()
+    joined = "\n".join(texts)
+    if re.search(f"[^-0-9NA\n{'.' if mark == 'point' else ','}]", joined):
+        return None
+    if mark == "comma":
+        texts = [text.replace(",", ".") for text in texts]
+    try:
+        return np.array([math.nan if text in ("", "NA") else float(text) for text in texts])
+    except ValueError:
+        return None
+
+
 def holds_text(cells: np.ndarray) -> bool:
     """Whether a column is notes or flags, as opposed to numbers with some slips among them."""
     if cells.dtype.kind == "f":
@@ -97,13 +115,14 @@ def holds_text(cells: np.ndarray) -> bool:
     return sum(read_number(cell, "point") is None for cell in others) > len(sample) - len(others)
 
 
-def decimal_evidence(columns: Iterable[np.ndarray]) -> tuple[int, int, str | None]:
+def decimal_evidence(columns: Sequence[np.ndarray]) -> tuple[int, int, str | None]:
     """Counts of the cells that need a point and a comma, and one like 1,234 that takes either."""
     point = comma = 0
     doubtful: str | None = None
-    for cells in columns:
-        if cells.dtype.kind == "f":
-            continue
+    texts_only = [cells for cells in columns if cells.dtype.kind != "f"]
+    if all(c.dtype.kind == "T" and np.strings.find(c, ",").max() < 0 for c in texts_only):
+        return point, comma, doubtful
+    for cells in texts_only:
         texts = [cell for cell in cells.tolist() if isinstance(cell, str)]
         for cell in {*spread(texts, 50), *spread([text for text in texts if "," in text], 50)}:
             with_point, with_comma = read_number(cell, "point"), read_number(cell, "comma")

@@ -60,10 +60,10 @@ class Table:
         self, rates: Sequence[Column], others: Sequence[Column], fallback: DecimalMark | None = None
     ) -> DecimalMark:
         """The decimal mark of numeric columns, of which `rates` never run into thousands."""
-        point, comma, doubtful = decimal_evidence(column.cells for column in (*rates, *others))
+        point, comma, doubtful = decimal_evidence([c.cells for c in (*rates, *others)])
         mark: DecimalMark = "comma" if comma > point else "point"
         if doubtful and point == comma:
-            if self.delimiter == ";" or decimal_evidence(column.cells for column in rates)[2]:
+            if self.delimiter == ";" or decimal_evidence([c.cells for c in rates])[2]:
                 mark = "comma"
             elif fallback is None:
                 raise DataError(
