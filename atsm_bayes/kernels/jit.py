@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,10 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 @cache
 def _sources(path: Path) -> frozenset[Path]:
     """A module's file, and those of the kernel modules that it imports, directly or not."""
-    imported = re.findall(r"^from atsm_bayes\.kernels\.([\w.]+) import", path.read_text(), re.M)
-    files = (Path(__file__).parent / f"{name.replace('.', '/')}.py" for name in imported)
+    imported = re.findall(
+        r"^from atsm_bayes\.((?:kernels|tape)\.[\w.]+) import", path.read_text(), re.M
+    )
+    files = (Path(__file__).parents[1] / f"{name.replace('.', '/')}.py" for name in imported)
     return frozenset({path}).union(*(_sources(file) for file in files if file.exists()))
 
 
@@ -59,31 +61,31 @@ def cache_folder() -> Path:
     return folder
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     file = function.__code__.co_filename
-    if not Path(file).is_file():  # Typed at a prompt, so there is no source to key a cache on.
-        return numba.njit(nogil=True, error_model="numpy", **options)(function)
     # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
     # A folder for each state of the sources rules out stale machine code.
     folder = cache_folder() / f"{Path(file).stem}-{source_digest(file)}"
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        compiler = numba.njit(
-            cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
-        )
-        return compiler(function)
+        return compiler(cache=Path(file).is_file(), error_model="numpy", **options)(function)
     finally:
         numba.config.CACHE_DIR = previous
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the machine code on disk."""
-    return _jit(function, fastmath=_FAST_MATH)
+    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, fastmath=_FAST_MATH)
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose accuracy depends on the order of its operations."""
-    return _jit(function, fastmath=False)
+    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, fastmath=False)
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """A kernel that foreign code calls by its address. It is compiled, or loaded, at once."""
+    return _cached(partial(numba.cfunc, signature), function, fastmath=_FAST_MATH)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -32,7 +32,9 @@ class KernelEntry:
         kernel.compile(self._argument_types)
         self._compiled = kernel.overloads[self._argument_types]
         returned = self._returned = self._compiled.signature.return_type
-        self._result_types = tuple(returned) if isinstance(returned, types.BaseTuple) else (returned,)
+        self._result_types = (
+            tuple(returned) if isinstance(returned, types.BaseTuple) else (returned,)
+        )
         self.orders = [getattr(kind, "layout", "C") for kind in self._result_types]
         if "A" in self.orders or any(
             getattr(kind, "dtype", kind) != types.float64 for kind in self._result_types
@@ -50,7 +52,8 @@ class KernelEntry:
             return builder.load(builder.gep(layout, [_WORD(next(positions))]))
 
         arguments = [
-            context.get_constant_generic(builder, numba.typeof(size), size) for size in self._leading
+            context.get_constant_generic(builder, numba.typeof(size), size)
+            for size in self._leading
         ]
         for kind in self._kinds:
             element = getattr(kind, "dtype", kind)
@@ -60,7 +63,9 @@ class KernelEntry:
                 for length in shape[:0:-1]:
                     strides.insert(0, builder.mul(length, strides[0]))
                 array = context.make_array(kind)(context, builder)
-                context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None)
+                context.populate_array(
+                    array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None
+                )
                 arguments.append(array._getvalue())
             else:
                 arguments.append(builder.load(data))
@@ -85,7 +90,9 @@ class KernelEntry:
                     data, found = cgutils.alloca_once_value(builder, result), _WORD(1)
                 sound = builder.icmp_signed("==", found, size)
                 builder.store(builder.or_(builder.load(failed), builder.not_(sound)), failed)
-                with builder.if_then(builder.and_(sound, builder.icmp_signed(">=", slot, _WORD(0)))):
+                with builder.if_then(
+                    builder.and_(sound, builder.icmp_signed(">=", slot, _WORD(0)))
+                ):
                     cgutils.raw_memcpy(builder, builder.gep(memory, [slot]), data, size, 8)
             context.nrt.decref(builder, self._returned, returned)
         return builder.zext(builder.load(failed), _WORD)

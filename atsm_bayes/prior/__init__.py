@@ -1,0 +1,1 @@
+"""Priors, the parameters that they describe, and the coordinates in which those are sampled."""
