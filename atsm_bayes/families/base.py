@@ -1,0 +1,164 @@
+"""Family: the contract between a model and everything that is written once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.prepare import PERIOD_MONTHS, prepare_discrete
+from atsm_bayes.errors import DataError
+from atsm_bayes.kernels.jit import Array, Indices
+from atsm_bayes.ops.linalg import Tensor
+from atsm_bayes.prior.parameters import Coords, Parameter
+from atsm_bayes.prior.transforms import Values
+
+FAMILIES: dict[str, type["Family"]] = {}
+
+#: Arrays by name, each with the names of its dimensions.
+type Labelled = Mapping[str, tuple[tuple[str, ...], Any]]
+
+
+class Family(ABC):
+    """A family's equations, for given settings and a given panel.
+
+    Methods that take `values` get the data and the parameters by name, as tensors, and return
+    graphs. They may rebuild a subgraph freely: equal subgraphs are computed once.
+    """
+
+    #: What a model's TOML file calls it. Defining a subclass with a name registers it.
+    name: ClassVar[str]
+    #: A frozen dataclass with a default for each setting.
+    Settings: ClassVar[type]
+    #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
+    process: ClassVar[str] = "gaussian"
+    #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
+    methods: ClassVar[Mapping[str, str]] = {}
+    samplers: ClassVar[Mapping[str, str]] = {}
+    #: How many of `starts` a search tries.
+    n_starts: int = 12
+    #: Leading dates on which the likelihood conditions.
+    n_conditioned: int = 0
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
+
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
+        self.settings, self.panel = settings, panel
+
+    @classmethod
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
+        """The panel as it is fitted, with only the macro series that are used. Idempotent."""
+        return prepare_discrete(panel).select(macro=[])
+
+    @property
+    @abstractmethod
+    def coords(self) -> Coords:
+        """The labels of every dimension but date, maturity and series. "factor" names the states."""
+
+    @abstractmethod
+    def parameters(self) -> Sequence[Parameter]:
+        """The unknowns. One whose transform depends on others comes after them."""
+
+    @abstractmethod
+    def log_likelihood(self, values: Values) -> Tensor:
+        """The log density of the data, with yields in percent and all constants included."""
+
+    @abstractmethod
+    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        """What the process needs to price, filter and simulate. It is stored with the fit."""
+
+    @abstractmethod
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        """Endless starting values drawn from the data, the best guess first.
+
+        A value may be wrapped in `Free`. A parameter left out starts at zero in free coordinates.
+        """
+
+    def data(self) -> Labelled:
+        """The arrays that the likelihood reads from `values`."""
+        return {"yields": (("date", "maturity"), self.yields)}
+
+    def derived(self, values: Values) -> Labelled:
+        """Functions of the parameters to report beside them."""
+        return {}
+
+    def admissible(self, values: Values) -> Sequence[Tensor]:
+        """Conditions that truncate the prior, beyond bounds and transforms. Each is a wall."""
+        return []
+
+    def blocks(self) -> Mapping[str, Sequence[str]] | None:
+        """Fixed Metropolis blocks, as selections by block name. By default, one a parameter."""
+        return None
+
+    def reduced_form(self, values: Values) -> Tensor | None:
+        """A vector of all that the data can reveal of the parameters, if the family knows one.
+
+        The identification report takes its Jacobian's rank, or else the information matrix's.
+        """
+        return None
+
+    @property
+    def step_months(self) -> float:
+        """The time from one date to the next."""
+        return PERIOD_MONTHS[self.panel.frequency]
+
+    @cached_property
+    def yields(self) -> Array:
+        return np.array(self.panel.yields, order="C")
+
+    @cached_property
+    def macro(self) -> Array:
+        """Dates by series, with no columns if there are none."""
+        macro = self.panel.macro
+        return np.empty((len(self.yields), 0)) if macro is None else np.array(macro, order="C")
+
+    @cached_property
+    def series(self) -> list[str]:
+        return [] if self.panel.macro is None else list(self.panel.macro.columns)
+
+    @cached_property
+    def periods(self) -> Indices:
+        """The maturities in steps of the data, for discrete-time models."""
+        return np.rint(self.panel.maturities.to_numpy() / self.step_months).astype(np.int64)
+
+    @property
+    def all_coords(self) -> Coords:
+        shared = {"date": self.panel.dates, "maturity": self.panel.maturities.tolist()}
+        return shared | {"series": self.series} | dict(self.coords)
+
+    def require(self, *, maturities: int, dates: int) -> None:
+        """Refuse a panel that is too small for the model."""
+        observed = ~np.isnan(self.yields)
+        if observed.shape[1] < maturities:
+            raise DataError(
+                f"This model needs at least {maturities} maturities, and the data have "
+                f"{observed.shape[1]}: add maturities, or choose a model with fewer factors."
+            )
+        if (found := observed.any(axis=1).sum()) < dates:
+            raise DataError(
+                f"This model needs at least {dates} dates with yields, and the data have {found}: "
+                "use a longer sample, or choose a model with fewer factors."
+            )
+
+
+def choose_macro(panel: YieldPanel, wanted: Sequence[str] | int) -> YieldPanel:
+    """The panel with only the macro series named, or with its first so many."""
+    known = [] if panel.macro is None else list(panel.macro.columns)
+    if isinstance(wanted, int):
+        if wanted > len(known):
+            raise DataError(
+                f"This model needs {wanted} macro series, and the data have {len(known)}: add "
+                "them as columns of the file, or pass macro= when reading it."
+            )
+        wanted = known[:wanted]
+    panel = panel.select(macro=wanted)
+    for name, column in () if panel.macro is None else panel.macro.items():
+        if column.nunique() < 3:
+            raise DataError(
+                f"The macro series {name!r} is constant or missing over these dates: choose another."
+            )
+    return panel
