@@ -1,1 +1,52 @@
-"""Bayesian affine term structure models."""
+"""Bayesian affine term structure models: term premia and forecast densities from a file of yields."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from atsm_bayes.catalogue import zoo
+from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
+
+if TYPE_CHECKING:
+    from atsm_bayes import datasets, ops
+    from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.data import YieldPanel, read_yields
+    from atsm_bayes.fit import Fit, load
+    from atsm_bayes.modelling import Model, model
+
+__all__ = [
+    "AtsmError",
+    "AtsmWarning",
+    "ConvergenceWarning",
+    "Fit",
+    "Model",
+    "YieldPanel",
+    "datasets",
+    "load",
+    "model",
+    "ops",
+    "quantiles",
+    "read_yields",
+    "zoo",
+]
+
+# The numerical stack takes seconds to import, and `atsm --help` should not wait for it.
+_HOMES = {
+    "Fit": "fit",
+    "Model": "modelling",
+    "YieldPanel": "data",
+    "load": "fit",
+    "model": "modelling",
+    "quantiles": "analysis.bands",
+    "read_yields": "data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

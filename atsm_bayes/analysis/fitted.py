@@ -1,0 +1,90 @@
+"""Fitted: a process with the panel that it has seen."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.checks import maturity_list
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.prepare import PERIOD_MONTHS
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.limits import check_limit
+from atsm_bayes.process import Process
+
+SAMPLE = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    process: Process
+    panel: YieldPanel
+    shape: tuple[int, int]  # chains and draws
+    is_estimate: bool = False
+
+    @cached_property
+    def states(self) -> Array:
+        """(draw, date, state): one path for each posterior draw, or an estimate's smoothed mean.
+
+        The seed is fixed, so that all the histories of one fit agree with each other.
+        """
+        self.check_size(len(self.panel.dates), len(self.process.factors))
+        return self.process.paths(
+            self.panel, None if self.is_estimate else np.random.default_rng(0)
+        )
+
+    def check_size(self, *lengths: int) -> None:
+        """Refuse a result with these lengths for each draw, if it is too large."""
+        check_limit("result", self.process.n_draws * int(np.prod(lengths, dtype=float)))
+
+    def maturities(self, wanted: Any) -> list[float]:
+        """The user's, or those fitted."""
+        return list(self.process.maturities) if wanted is None else maturity_list(wanted)
+
+    @property
+    def benchmark_maturity(self) -> float:
+        """Ten years, unless the data stop short of that."""
+        return min(120, self.process.maturities[-1])
+
+    def resized(self, draws: int) -> "Fitted":
+        """With this many draws a chain, evenly thinned or repeated."""
+        chains, present = self.shape
+        if draws == present:
+            return self
+        check_limit("result", chains * draws * sum(a[0].size for a in self.process.arrays.values()))
+        chosen = np.arange(chains)[:, None] * present + np.arange(draws) * present // draws
+        return Fitted(
+            self.process.take(chosen.ravel()), self.panel, (chains, draws), self.is_estimate
+        )
+
+    def dataset(
+        self, arrays: Mapping[str, tuple[Sequence[str], Array]], **coords: Any
+    ) -> xr.Dataset:
+        """Label arrays whose first axis is the draws. Dates, factors and series are known."""
+        known = {
+            "chain": np.arange(self.shape[0]),
+            "draw": np.arange(self.shape[1]),
+            "date": self.panel.dates,
+            "factor": list(self.process.factors),
+            "series": list(self.process.series),
+        }
+        variables = {
+            name: ((*SAMPLE, *dims), array.reshape(*self.shape, *array.shape[1:]))
+            for name, (dims, array) in arrays.items()
+        }
+        used = {dim for dims, _ in variables.values() for dim in dims}
+        return xr.Dataset(variables, {d: x for d, x in known.items() if d in used} | coords)
+
+
+def future_dates(panel: YieldPanel, horizon: int) -> pd.DatetimeIndex:
+    """The dates that follow the panel's last."""
+    last = panel.dates[-1]
+    if panel.frequency in PERIOD_MONTHS:
+        step: Any = pd.offsets.MonthEnd(PERIOD_MONTHS[panel.frequency])
+    else:
+        step = pd.offsets.Week() if panel.frequency == "weekly" else pd.offsets.BDay()
+    return pd.DatetimeIndex([last + ahead * step for ahead in range(1, horizon + 1)])

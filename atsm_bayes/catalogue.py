@@ -1,0 +1,46 @@
+"""Find and read the TOML files of the zoo and of the priors, shipped or the user's own."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from atsm_bayes.errors import SpecificationError, unknown_name
+
+type Shelf = Literal["models", "priors"]
+
+_PACKAGE = Path(__file__).parent
+
+
+def _folder(shelf: Shelf) -> Path:
+    # Inside the package in a wheel, and beside it in a checkout.
+    shipped = _PACKAGE / "_shipped" / shelf
+    return shipped if shipped.is_dir() else _PACKAGE.parent / shelf
+
+
+def names(shelf: Shelf) -> list[str]:
+    return sorted(path.stem for path in _folder(shelf).glob("*.toml"))
+
+
+def zoo() -> list[str]:
+    """The names of the models that `model` accepts."""
+    return names("models")
+
+
+def read(shelf: Shelf, name: Any, beside: Path | None = None) -> tuple[Path, dict[str, Any]]:
+    """A shipped file by name, or any file by its path, which is relative to the file `beside`."""
+    if not isinstance(name, str | os.PathLike):
+        raise SpecificationError(f"Expected a {shelf[:-1]}'s name or its TOML file, not {name!r}.")
+    path = Path(name) if beside is None else beside.parent / name
+    if isinstance(name, str) and name in names(shelf):
+        path = _folder(shelf) / f"{name}.toml"
+    elif isinstance(name, str) and path.suffix != ".toml" and not os.path.isfile(path):  # noqa: PTH113
+        raise unknown_name(shelf[:-1], name, names(shelf))
+    try:
+        return path, tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise SpecificationError(
+            f"Cannot read {path} ({error.strerror}): check the path."
+        ) from None
+    except ValueError as error:
+        raise SpecificationError(f"{path} is not valid TOML ({error}): correct it.") from None

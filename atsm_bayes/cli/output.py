@@ -1,0 +1,65 @@
+"""What commands write: a folder of results, CSV tables, figures and text."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from atsm_bayes.errors import StorageError
+from atsm_bayes.files import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
+
+
+def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Before any work: make `folder`, and refuse if files that match `names` would be replaced."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot make the folder {folder} ({error.strerror}): choose another with --out."
+        ) from None
+    taken = sorted(path.name for name in names for path in folder.glob(name))
+    if taken and not overwrite:
+        raise StorageError(
+            f"{folder} already holds {taken[0]}: choose another place with --out, "
+            "or add --overwrite."
+        )
+
+
+def _as_text(cell: Any) -> Any:
+    # A spreadsheet would run a cell that starts like a formula. An apostrophe marks it as text.
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def write_csv(table: "pd.DataFrame", path: Path) -> None:
+    """The table with its index, to eight digits."""
+    flat = table.reset_index(allow_duplicates=True).rename(columns=_as_text)
+    for position, dtype in enumerate(flat.dtypes):
+        if dtype.kind == "O":
+            flat.isetitem(position, flat.iloc[:, position].map(_as_text))
+    with replacing(path) as temporary:
+        flat.to_csv(temporary, index=False, float_format="%.8g", encoding="utf-8")
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    from atsm_bayes.plots.style import png
+
+    write_bytes(png(figure), path)
+
+
+def write_bytes(content: bytes, path: Path) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def say(text: str = "", *, error: bool = False) -> None:
+    """Print plain text. Control characters in users' names do not reach the terminal."""
+    typer.echo(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text), err=error)

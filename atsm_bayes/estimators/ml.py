@@ -1,0 +1,85 @@
+"""Maximum likelihood from many starts, on the graph that the samplers use."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial, reduce
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.errors import notify
+from atsm_bayes.inference.optimise import Optimum, maximise, merge, search
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.parallel import run_all
+
+
+def estimate(
+    problem: Problem,
+    rng: np.random.Generator,
+    *,
+    starts: int | None = None,
+    rounds: int = 15,
+    executor: Executor | None = None,
+) -> Result:
+    """`rounds` limits the restarts of BFGS in each climb."""
+    free = problem.starts(problem.likelihood, rng, starts)
+    if executor is None:
+        return result_at(problem, search(problem.likelihood, free, rounds=rounds))
+    ends = run_all(partial(_climb, problem, rounds), list(free), executor)
+    return result_at(problem, reduce(merge, ends, list[Optimum]()))
+
+
+def _climb(problem: Problem, rounds: int, start: Array) -> Optimum:
+    return maximise(problem.likelihood, start, rounds=rounds)
+
+
+def result_at(problem: Problem, optima: Sequence[Optimum]) -> Result:
+    """The estimate at the first of these optima of `problem.likelihood`, with a table of all."""
+    best, problems = optima[0], []
+    if not best.converged:
+        problems.append(
+            "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
+            "if it still stops, the likelihood may rise toward a constraint, so restrict the model."
+        )
+    points = problem.constrain(np.array([optimum.free for optimum in optima]))
+    table = pd.DataFrame(points, pd.RangeIndex(1, len(optima) + 1, name="optimum"), problem.labels)
+    table.insert(0, "converged", [optimum.converged for optimum in optima])
+    table.insert(0, "starts", [optimum.hits for optimum in optima])
+    table.insert(0, "loglik", [optimum.value for optimum in optima])
+    return Result.of_estimate(
+        points[0],
+        covariance=covariance_at(problem, best, problem.likelihood.curvature(best.free, best.root)),
+        loglik=float(best.value),
+        details={"optima": table},
+        problems=problems,
+    )
+
+
+def covariance_at(
+    problem: Problem, optimum: Optimum, curvature: Array, score_cov: Array | None = None
+) -> Array:
+    """The point's covariance, from a curvature along `optimum.root`.
+
+    With the covariance of the score along the same axes, it is a sandwich. Elements that lie at
+    a bound or in a flat direction get NaN, and the user is told.
+    """
+    values, axes = np.linalg.eigh(curvature)
+    curved = values > 0.5
+    directions = optimum.root @ axes
+    steps = 1e-4 * directions[:, curved].T
+    slopes = (
+        problem.constrain(optimum.free + steps) - problem.constrain(optimum.free - steps)
+    ) / 2e-4
+    inner = np.diag(1 / values[curved])
+    if score_cov is not None:
+        inner = inner @ axes[:, curved].T @ score_cov @ axes[:, curved] @ inner
+    covariance = slopes.T @ inner @ slopes
+    flat = np.abs(directions[:, ~curved])
+    undetermined = np.flatnonzero((flat > 0.1 * flat.max(axis=0, initial=0.0)).any(axis=1))
+    covariance[undetermined, undetermined] = np.nan
+    if undetermined.size and optimum.converged:
+        names = ", ".join(problem.labels[position] for position in undetermined)
+        notify(f"At a bound or not identified, and so with no standard error: {names}.")
+    return covariance

@@ -1,0 +1,30 @@
+"""Write a file whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from atsm_bayes.errors import StorageError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path to write, which takes the place of `path` only if the block succeeds."""
+    target = Path(path)
+    temporary = target.parent / f".{secrets.token_hex(6)}.partial"
+    try:
+        temporary.touch(exist_ok=False)
+        try:
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {target} ({error.strerror or error}): check that its folder exists, "
+            "can be written to and has room."
+        ) from None

@@ -1,0 +1,217 @@
+"""Fit: a model that has met data. Every sampler and estimator gives one."""
+
+import copy
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes import storage
+from atsm_bayes.analysis import history
+from atsm_bayes.analysis.fitted import Fitted
+from atsm_bayes.analysis.forecast import forecast
+from atsm_bayes.checks import generator
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.inference.methods import find_method
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.plots import PLOTS
+from atsm_bayes.record import Record, central_point, stored_points
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from atsm_bayes.inference.identification import Identification
+    from atsm_bayes.modelling import Model
+
+type Maturities = Sequence[float] | float | None
+
+
+def load(path: str | os.PathLike[str]) -> "Fit":
+    """The fit that `Fit.save` wrote, in this or any earlier version."""
+    return Fit(storage.read_record(path))
+
+
+class Fit:
+    """Draws, or a point estimate, with all that is needed to use them. It never changes.
+
+    Outputs are xarray Datasets whose first dims are chain and draw, in percent a year, with
+    maturities in months. `atsm_bayes.quantiles` turns any of their variables into bands.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._fitted = Fitted(record.process, record.panel, record.shape, record.kind == "estimate")
+
+    def __repr__(self) -> str:
+        dates, (chains, draws) = self.data.dates, self._record.shape
+        return (
+            f"<Fit of {self._record.specification.name} by {self.method}: {self.kind}, "
+            f"{chains} x {draws} draws, {dates[0]:%Y-%m} to {dates[-1]:%Y-%m}, "
+            f"{'converged' if self.converged else 'NOT converged'}>"
+        )
+
+    @property
+    def model(self) -> "Model":
+        """The model that was fitted, with its prior."""
+        from atsm_bayes.modelling import Model
+
+        return Model(self._record.specification)
+
+    @property
+    def data(self) -> YieldPanel:
+        """The panel as it was fitted: continuous zero yields, and the macro series used."""
+        return self._record.panel
+
+    @property
+    def kind(self) -> str:
+        """One of "posterior", "quasi-posterior" and "estimate"."""
+        return self._record.kind
+
+    @property
+    def method(self) -> str:
+        """The name of the sampler or the estimator."""
+        return self._record.method
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ: posterior, sample_stats and observed_data."""
+        return storage.inference_data(self._record)
+
+    @property
+    def converged(self) -> bool:
+        """When False, `problems` says why."""
+        return not self._record.problems
+
+    @property
+    def problems(self) -> list[str]:
+        """Each reason not to trust the fit, with its remedy."""
+        return list(self._record.problems)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the method found on the way, such as the table "modes" or "optima"."""
+        return copy.deepcopy(self._record.details)
+
+    @property
+    def loglik(self) -> float | None:
+        """An estimate's log-likelihood, for yields in percent. None for a posterior."""
+        return self._record.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """2 k - 2 loglik, for k free parameters."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """k log(dates) - 2 loglik."""
+        return self._criterion(float(np.log(self._record.details["n_dates"])))
+
+    def _criterion(self, penalty: float) -> float | None:
+        size = self._record.details["n_parameters"]
+        return None if self.loglik is None else penalty * size - 2 * self.loglik
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar parameter that is not fixed, and for each derived quantity.
+
+        A posterior has mean, sd, quantiles, ess_bulk, ess_tail, r_hat and inefficiency. An
+        estimate has estimate and se.
+        """
+        return self._record.summary.copy()
+
+    def factors(self) -> xr.Dataset:
+        """`factors` by date, given all the data: a path a draw, or an estimate's smoothed mean."""
+        return history.factors(self._fitted)
+
+    def fitted_yields(self, maturities: Maturities = None) -> xr.Dataset:
+        """The model's `yields` by date, with no measurement error, at any maturities."""
+        return history.fitted_yields(self._fitted, maturities)
+
+    def term_premium(self, maturities: Maturities = None) -> xr.Dataset:
+        """`term_premium` = `yields` - `expected_short_rate`, by date. Ten years by default.
+
+        The expected short rate is averaged over the bond's life, so the premium includes convexity.
+        """
+        return history.term_premium(self._fitted, maturities)
+
+    def forecast(
+        self,
+        horizon: int = 12,
+        maturities: Maturities = None,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Predictive draws of `yields`, `factors` and any `macro` series, `horizon` periods ahead.
+
+        They carry the uncertainty in parameters, in today's state, in shocks and in measurement.
+        `draws` is the number of paths a chain: by default one a draw, or 2,000 for a lone estimate.
+        """
+        return forecast(self._fitted, horizon, maturities, draws, generator(seed))
+
+    def predictive_checks(
+        self, data: YieldPanel | None = None, *, draws: int = 200, seed: int | None = None
+    ) -> xr.Dataset:
+        """Features of the data beside the same features of `draws` simulated samples.
+
+        `data` may add maturities that were left out of the fit, to check the fit there too.
+        """
+        from atsm_bayes.analysis.predictive_checks import predictive_checks
+
+        return predictive_checks(self._fitted, data, draws, generator(seed))
+
+    def change_moments(self, maturities: Maturities = None) -> xr.Dataset:
+        """The model's variance, skewness and excess kurtosis of one-period changes in yields."""
+        from atsm_bayes.analysis.change_moments import change_moments
+
+        return change_moments(self._fitted, maturities)
+
+    def components(self) -> xr.Dataset:
+        """For mixture shocks: each component's `probability` by date, given the data so far."""
+        from atsm_bayes.analysis.components import components
+
+        return components(self._fitted)
+
+    def volatility(self, maturities: Maturities = None) -> xr.Dataset:
+        """By date, the standard deviation of the next period's yields: `filtered` and `smoothed`."""
+        from atsm_bayes.analysis.volatility import volatility
+
+        return volatility(self._fitted, maturities)
+
+    def prices_of_risk(self) -> xr.Dataset:
+        """By date, the price of each kind of shock."""
+        from atsm_bayes.analysis.prices_of_risk import prices_of_risk
+
+        return prices_of_risk(self._fitted)
+
+    def _problem(self) -> Problem:
+        return self._record.specification.problem(self.data, with_prior=self.kind != "estimate")
+
+    def identification(self) -> "Identification":
+        """`Model.identification` at the estimate, or at a central draw."""
+        from atsm_bayes.inference.identification import identify
+
+        problem = self._problem()
+        return identify(problem, central_point(self._record, problem), self.method)
+
+    def wald_test(self, hypothesis: Any) -> pd.Series:
+        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        from atsm_bayes.inference.wald import wald_test
+
+        problem, record = self._problem(), self._record
+        points = stored_points(record, problem)
+        return wald_test(
+            problem, hypothesis, central_point(record, problem), points, record.details
+        )
+
+    def plot(self, kind: str = "term-premium", **options: Any) -> "Figure":
+        """A matplotlib figure. docs/outputs.md lists the kinds and their options."""
+        return find_method("plot", PLOTS, kind, options)(self, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file. It replaces any file at `path` whole, or not at all."""
+        storage.write_record(self._record, path)

@@ -1,0 +1,1 @@
+"""What samplers and estimators share: the problem, its densities, optimisation and results."""

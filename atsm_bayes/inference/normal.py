@@ -1,0 +1,75 @@
+"""Normal approximations to the bulk of a density around a mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atsm_bayes.inference.density import Density
+from atsm_bayes.kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Normal:
+    centre: Array
+    root: Array  # the covariance is root @ root.T
+
+    @classmethod
+    def of(cls, draws: Array) -> "Normal":
+        """With the mean and covariance of a stack of vectors."""
+        rows = draws.reshape(-1, draws.shape[-1])
+        mean = rows.mean(axis=0)
+        # By QR, since forming the covariance would square its condition number.
+        return cls(mean, np.linalg.qr(rows - mean, mode="r").T / np.sqrt(len(rows) - 1))
+
+    def standardise(self, x: Array) -> Array:
+        return (x - self.centre) @ np.linalg.inv(self.root).T
+
+    def distance(self, x: Array) -> Array:
+        """In standard deviations, to a vector or to each in a stack."""
+        return np.linalg.norm(self.standardise(x), axis=-1)
+
+    def log_density(self, x: Array) -> Array:
+        constant = np.linalg.slogdet(self.root)[1] + len(self.centre) / 2 * np.log(2 * np.pi)
+        return -0.5 * self.distance(x) ** 2 - constant
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
+
+
+def fit_bulk(
+    density: Density, normal: Normal, rng: np.random.Generator, rounds: int = 30
+) -> Normal:
+    """Move and stretch `normal` until, over its own draws, the density's slope matches its own.
+
+    The curvature at a mode can mislead: modes are drawn to the kink where two roots of a matrix
+    tie for largest. Regressing gradients on positions averages over such things.
+    """
+    size, settled = density.size, 0
+    for _ in range(rounds):
+        half = rng.standard_normal((20 + 2 * size, size))
+        z = np.concatenate([half, -half])
+        outputs = density.tape(normal.centre + z @ normal.root.T)
+        heights = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], -np.inf)
+        # Draws far down a cliff would swamp the regression.
+        kept = heights > np.sort(heights)[len(z) // 2] - 10 - size
+        if kept.sum() < 2 * size + 10:
+            normal = Normal(normal.centre, normal.root / 2)
+            continue
+        design = np.column_stack([np.ones(kept.sum()), z[kept]])
+        fitted = np.linalg.lstsq(design, outputs[kept, 1:] @ normal.root)[0]
+        curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
+        step = axes @ (fitted[0] @ axes / curvatures.clip(1.0)) / 2
+        centre = normal.centre + normal.root @ step / max(1.0, np.linalg.norm(step) / 2)
+        if not np.isfinite(density(centre)[0]):
+            centre = normal.centre
+        normal = Normal(centre, normal.root @ axes * curvatures.clip(0.1, 1e4) ** -0.35)
+        if (settled := settled + (curvatures[0] > 0.5 and curvatures[-1] < 3.0)) == 3:
+            break
+    return normal
+
+
+def rough_log_mass(density: Density, normal: Normal, rng: np.random.Generator) -> float:
+    """The log of the density's integral where `normal` lies, by importance sampling."""
+    draws = normal.draw(rng, 500)
+    log_weights = density.values(draws) - normal.log_density(draws)
+    return float(np.logaddexp.reduce(log_weights) - np.log(len(draws)))

@@ -1,0 +1,225 @@
+"""Problem: a family, a prior and a panel, as functions that samplers and estimators can call."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from atsm_bayes.errors import EstimationError
+from atsm_bayes.families.base import Family
+from atsm_bayes.inference.density import Density
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.ops.linalg import Tensor
+from atsm_bayes.prior.parameters import Free
+from atsm_bayes.prior.restrictions import Restrictions
+from atsm_bayes.prior.space import Space
+from atsm_bayes.prior.spec import Prior
+from atsm_bayes.prior.transforms import Values
+from atsm_bayes.process import Process, find_process
+from atsm_bayes.tape import Tape
+
+_MOST_PRIOR_TRIES = 3_000_000
+
+
+class Graph(NamedTuple):
+    """All as functions of the free coordinates."""
+
+    point: Tensor
+    values: Values
+    log_prior: Tensor  # with the Jacobian; its truncation is not normalised
+    log_likelihood: Tensor
+
+
+class Problem:
+    """With no prior it serves estimators. `Space` says what points and free coordinates are.
+
+    Each function is unrolled when it is first used. A pickled problem leaves them behind.
+    """
+
+    def __init__(self, family: Family, prior: Prior | None, restrictions: Restrictions) -> None:
+        self.family, self.prior, self.restrictions = family, prior, restrictions
+        self.parameters = family.parameters()
+        self.space = Space(self.parameters, family.all_coords, restrictions, prior)
+        self.size, self.labels = self.space.size, self.space.labels
+        #: The input of every graph here: a point, or free coordinates.
+        self.vector = pt.vector("vector", shape=(self.size,))
+        arrays = {name: np.asarray(array, float) for name, (_, array) in family.data().items()}
+        self.data = {name: pt.tensor(name, shape=array.shape) for name, array in arrays.items()}
+        self._held = {self.data[name]: array for name, array in arrays.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        family = self.family
+        return _rebuild, (
+            type(family),
+            family.settings,
+            family.panel,
+            self.prior,
+            self.restrictions,
+        )
+
+    def tape(self, outputs: list[Tensor]) -> Tape:
+        """Any graphs in `vector` and `data`, as a function."""
+        return Tape(self.vector, [pt.as_tensor(output) for output in outputs], self._held)
+
+    def density(self, value: Tensor) -> Density:
+        """Any scalar graph in `vector` and `data`, with its gradient."""
+        return Density.of(value, self.vector, self._held)
+
+    def _within_walls(self, term: Tensor, point: Tensor, values: Values) -> Tensor:
+        for condition in [*self.space.walls(point, values), *self.family.admissible(values)]:
+            term = pt.switch(disconnected_grad(condition), term, -np.inf)
+        return term
+
+    def graph_of(self, free: Tensor, data: Values) -> Graph:
+        point, values, log_jacobian = self.space.constrain(free, data)
+        log_prior = self._within_walls(self.space.log_prior(point) + log_jacobian, point, values)
+        return Graph(point, values, log_prior, self.family.log_likelihood(values))
+
+    @cached_property
+    def graph(self) -> Graph:
+        return self.graph_of(self.vector, self.data)
+
+    @cached_property
+    def posterior(self) -> Density:
+        return self.density(self.graph.log_prior + self.graph.log_likelihood)
+
+    @cached_property
+    def likelihood(self) -> Density:
+        point, values, _, log_likelihood = self.graph
+        return self.density(self._within_walls(log_likelihood, point, values))
+
+    @cached_property
+    def log_terms(self) -> Tape:
+        """From free coordinates to the log prior and the log-likelihood."""
+        return self.tape([self.graph.log_prior, self.graph.log_likelihood])
+
+    @cached_property
+    def constrain(self) -> Tape:
+        """From free coordinates to a point."""
+        return self.tape([self.graph.point])
+
+    @cached_property
+    def unconstrain(self) -> Tape:
+        """From a point to free coordinates."""
+        return self.tape([self.space.unconstrain(self.vector, self.data)])
+
+    @cached_property
+    def at_point(self) -> Values:
+        """The named values, when `vector` is a point. No constraint applies."""
+        return self.space.named(self.vector, self.data)
+
+    def reported(self, values: Values) -> dict[str, tuple[tuple[str, ...], Tensor]]:
+        """The parameters and derived quantities that have any elements, with their dimensions."""
+        named = {p.name: (p.dims, values[p.name]) for p in self.parameters}
+        named |= self.family.derived(values)
+        coords = self.family.all_coords
+        return {k: (dims, x) for k, (dims, x) in named.items() if all(len(coords[d]) for d in dims)}
+
+    @cached_property
+    def report(self) -> tuple[dict[str, tuple[str, ...]], Tape]:
+        """The dimensions of each reported quantity, and the function from a point to them all."""
+        reported = self.reported(self.at_point)
+        tape = self.tape([tensor for _, tensor in reported.values()])
+        return {name: dims for name, (dims, _) in reported.items()}, tape
+
+    @cached_property
+    def _process_arrays(self) -> tuple[list[str], Tape]:
+        arrays = self.family.process_arrays(self.at_point)
+        return list(arrays), self.tape(list(arrays.values()))
+
+    def process(self, points: Array) -> Process:
+        """The process of each point in a stack, flattened to one axis of draws."""
+        family, (names, tape) = self.family, self._process_arrays
+        arrays = map(np.ascontiguousarray, tape.split(tape(points.reshape(-1, self.size))))
+        return find_process(family.process)(
+            dict(zip(names, arrays, strict=True)),
+            family.step_months,
+            family.panel.maturities.tolist(),
+            [str(name) for name in family.coords["factor"]],
+            family.series,
+        )
+
+    def _own_elements(self, name: str, array: Any) -> Array:
+        numbers = self.space.elements.numbers[name]
+        own = np.isin(numbers, self.space.elements.free)
+        array = np.asarray(array, dtype=float)
+        stack = array.shape[: max(0, array.ndim - numbers.ndim)]
+        return np.broadcast_to(array, stack + numbers.shape)[..., own]
+
+    def point(self, values: Mapping[str, Any]) -> Array:
+        """The point, or stack of points, with these parameters. Fixed elements are ignored."""
+        spans = self.space.spans
+        names = (name for name, span in spans.items() if span.stop > span.start)
+        return np.concatenate([self._own_elements(name, values[name]) for name in names], -1)
+
+    def values(self, points: Array) -> dict[str, Array]:
+        """Every reported quantity by name, at a point or a stack of them."""
+        dims, tape = self.report
+        return dict(zip(dims, tape.split(tape(points)), strict=True))
+
+    def free_from_start(self, start: Mapping[str, Any]) -> Array:
+        """Free coordinates for one of a family's starts."""
+        free = np.zeros(self.size)
+        for group in self.space.groups:
+            point, given = self.constrain(free), [name for name in group.names if name in start]
+            natural = [name for name in given if not isinstance(start[name], Free)]
+            for name in natural:
+                point[self.space.spans[name]] = self._own_elements(name, start[name])
+            if natural:
+                # An element that a prior's bounds rule out starts in their midst.
+                found = self.unconstrain(point)[group.span]
+                free[group.span] = np.where(np.isfinite(found), found, 0.0)
+            for name in given:
+                if name not in natural and group.wall is None:
+                    free[self.space.spans[name]] = self._own_elements(name, start[name].coordinates)
+        return free
+
+    def starts(self, density: Density, rng: np.random.Generator, count: int | None = None) -> Array:
+        """Free coordinates at which `density` is finite: the family's starts, or near them."""
+        count, found = count or self.family.n_starts, []
+        for start in islice(self.family.starts(rng), 20 * count):
+            free = self.free_from_start(start)
+            # Restrictions can put a start behind a wall, so widening clouds around it are tried.
+            for spread in (0.0, 0.03, 0.1, 0.3, 1.0):
+                cloud = free + spread * rng.standard_normal((50 if spread else 1, self.size))
+                best = cloud[density.values(cloud).argmax()]
+                if np.isfinite(density(best)[0]):
+                    found.append(best)
+                    break
+            if len(found) == count:
+                break
+        if not found:
+            raise EstimationError(
+                "No starting value gave the data a positive density: check that the restrictions "
+                "and the prior's bounds leave a stationary, admissible model."
+            )
+        return np.array(found)
+
+    @cached_property
+    def _support(self) -> Tape:
+        free = self.space.unconstrain(self.vector, self.data)
+        return self.tape([free, self._within_walls(pt.zeros(()), self.vector, self.at_point)])
+
+    def draw_prior(self, rng: np.random.Generator, count: int) -> tuple[Array, int]:
+        """Points from the truncated prior, by joint rejection, and the number of tries taken."""
+        kept, needed, tries = [], count, 0
+        while needed:
+            points = self.space.draw(rng, min(20_000, max(2 * needed, tries)))
+            inside = np.flatnonzero(np.isfinite(self._support(points)).all(axis=1))[:needed]
+            kept.append(points[inside])
+            needed -= inside.size
+            tries += len(points) if needed else int(inside[-1]) + 1
+            if needed and tries > _MOST_PRIOR_TRIES:
+                raise EstimationError(
+                    f"Only {count - needed} of {tries:,} prior draws met the model's constraints, "
+                    "such as stationarity: move the prior toward them, or ask for fewer draws."
+                )
+        return np.concatenate(kept), tries
+
+
+def _rebuild(kind: type[Family], settings: Any, panel: Any, *rest: Any) -> Problem:
+    return Problem(kind(settings, panel), *rest)

@@ -1,0 +1,80 @@
+"""Result: what any sampler or estimator hands over to become a Fit."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.inference import diagnostics
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.prior.parameters import element_labels
+
+type Kind = Literal["posterior", "quasi-posterior", "estimate"]
+
+
+@dataclass(eq=False)
+class Result:
+    kind: Kind
+    #: (chain, draw, element). For an estimate, one chain: of itself, or of bootstrap draws.
+    points: Array
+    #: Sample statistics, each (chain, draw) or (chain, draw, block).
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Tables and plain numbers, strings or truth values. They are stored, as `Fit.details`.
+    details: dict[str, Any] = field(default_factory=dict)
+    #: Why the fit has not converged, each a sentence with its remedy.
+    problems: list[str] = field(default_factory=list)
+    estimate: Array | None = None
+    #: Of the estimate. NaN on the diagonal marks an element that has no standard error.
+    covariance: Array | None = None
+    loglik: float | None = None
+    _summary: pd.DataFrame | None = field(default=None, init=False, repr=False)
+
+    @classmethod
+    def of_estimate(cls, point: Array, draws: Array | None = None, **fields: Any) -> "Result":
+        """A point estimate, with a stack of bootstrap `draws` if there are any."""
+        points = point[None, None] if draws is None else draws[None]
+        return cls("estimate", points, estimate=point, **fields)
+
+    def summary(self, problem: Problem) -> pd.DataFrame:
+        """A row for each reported element that is not fixed."""
+        if self._summary is None:
+            self._summary = self._summarise(problem)
+        return self._summary
+
+    def _summarise(self, problem: Problem) -> pd.DataFrame:
+        (dims, tape), coords = problem.report, problem.family.all_coords
+        labels = [label for name in dims for label in element_labels(name, dims[name], coords)]
+        draws = tape(self.points)[..., tape.varies]
+        index = pd.Index(labels, name="parameter")[tape.varies]
+        if self.estimate is None:
+            table = diagnostics.summarise(draws, index)
+            # A derived quantity can be constant, up to rounding, without being so symbolically.
+            constant = (table["sd"] <= 1e-12 * (1 + table["mean"].abs())) & (draws[..., 0].size > 1)
+            return table[~constant | index.isin(problem.labels)]
+        table = pd.DataFrame({"estimate": tape(self.estimate)[tape.varies]}, index)
+        table["se"] = np.nan
+        if self.covariance is not None:
+            table["se"] = _delta_method(tape, self.estimate, self.covariance)[tape.varies]
+            undetermined = np.array(problem.labels)[np.isnan(self.covariance.diagonal())]
+            table.loc[index.isin(undetermined), "se"] = np.nan
+        if draws.shape[1] > 1:
+            table["bootstrap_se"] = draws[0].std(axis=0, ddof=1)
+            table["q05"], table["q95"] = np.quantile(draws[0], [0.05, 0.95], axis=0)
+        return table
+
+    def all_problems(self, problem: Problem) -> list[str]:
+        """`problems`, and whatever the diagnostics of a sample add."""
+        if self.kind == "estimate":
+            return list(self.problems)
+        return self.problems + diagnostics.problems(self.summary(problem), self.stats)
+
+
+def _delta_method(function: Any, point: Array, covariance: Array) -> Array:
+    known = covariance.diagonal() > 0
+    covariance = np.where(np.outer(known, known), covariance, 0.0)
+    scale = np.sqrt(np.where(known, covariance.diagonal(), 1.0))
+    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    steps = 1e-4 * (axes * np.sqrt(variances.clip(0.0))).T * scale * known
+    return np.linalg.norm(function(point + steps) - function(point - steps), axis=0) / 2e-4

@@ -1,0 +1,171 @@
+"""Model: a family with its settings, prior and restrictions, ready to meet data."""
+
+import copy
+import os
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from atsm_bayes.checks import chosen_seed, whole_number
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.estimators import METHODS
+from atsm_bayes.families import Family
+from atsm_bayes.fit import Fit
+from atsm_bayes.inference.methods import find_method
+from atsm_bayes.limits import check_limit
+from atsm_bayes.prior.spec import Prior
+from atsm_bayes.record import make_record
+from atsm_bayes.samplers import DEFAULT_LENGTHS, SAMPLERS
+from atsm_bayes.samplers.chains import Run
+from atsm_bayes.samplers.modes import find_modes
+from atsm_bayes.specification import Specification, specify
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from atsm_bayes.inference.identification import Identification
+
+
+def model(
+    name: str | os.PathLike[str] | type[Family] = "gaussian",
+    *,
+    prior: str | os.PathLike[str] | Mapping[str, Any] | Prior | None = None,
+    restrictions: Mapping[str, float | str] | None = None,
+    **settings: Any,
+) -> "Model":
+    """A model from the zoo, from a TOML file, or of a family of your own.
+
+    Parameters
+    ----------
+    prior
+        A prior's name or path, or changes to the default by parameter, such as
+        `{"mean_short_rate": {"mu": 2.0}}`.
+    restrictions
+        Elements to fix or tie, such as `{"Lambda[slope, :]": 0}`.
+    **settings
+        The family's own, such as `n_factors=4`.
+    """
+    return Model(specify(name, prior, restrictions, settings))
+
+
+class Model:
+    """Immutable. Make one with `atsm_bayes.model`."""
+
+    __slots__ = ("_specification",)
+
+    def __init__(self, specification: Specification) -> None:
+        self._specification = specification
+
+    @property
+    def name(self) -> str:
+        """Its name in the zoo, or its file's."""
+        return self._specification.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of every setting, defaults included."""
+        return copy.deepcopy(self._specification.settings)
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with any changes made to it."""
+        return self._specification.prior
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
+        return f"<Model {self.name}: {settings}; prior {self.prior.name}>"
+
+    @threadpool_limits.wrap(limits=1)
+    def build(self, data: YieldPanel) -> "pm.Model":
+        """A plain PyMC model, for your own `pm.sample`.
+
+        The parameters are Deterministics with named dims. Its one free variable, `whitened`, is
+        centred and scaled around the heaviest mode, so PyMC's defaults work. They explore that
+        mode alone.
+        """
+        from atsm_bayes.inference.pymc_model import pymc_model
+
+        problem, rng = self._specification.problem(data), np.random.default_rng(0)
+        modes = find_modes(problem.posterior, problem.starts(problem.posterior, rng), rng)
+        return pymc_model(problem, modes[0].bulk)
+
+    def sample(
+        self,
+        data: YieldPanel,
+        sampler: str | None = None,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Fit:
+        """Draw from the posterior, after a search for its modes. No starting values are needed.
+
+        Parameters
+        ----------
+        sampler
+            "nuts" (the default), "tailored-mh", "rw-mh", "smc" or "quasi-bayes".
+        draws, tune, chains
+            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 600 and 4.
+            With `draws` left out, a NUTS run that does not converge is repeated once, at twice
+            the length.
+        **options
+            The sampler's own, such as `target_accept`; see docs/sampling.md.
+        """
+        started, specification = time.perf_counter(), self._specification
+        sampler, seed = sampler or specification.sampler, chosen_seed(seed)
+        function = find_method(
+            "sampler", {**SAMPLERS, **specification.definition.samplers}, sampler, options
+        )
+        usual = DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"])
+        run = Run(
+            whole_number("draws", usual[0] if draws is None else draws),
+            whole_number("tune", usual[1] if tune is None else tune, 0),
+            whole_number("chains", usual[2] if chains is None else chains),
+            np.random.default_rng(seed),
+            progress,
+            may_extend=draws is None,
+        )
+        problem = specification.problem(data)
+        check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
+        with threadpool_limits(1):
+            result = function(problem, run, **options)
+            return Fit(make_record(specification, problem, result, sampler, seed, started))
+
+    def estimate(
+        self, data: YieldPanel, method: str | None = None, *, seed: int | None = 0, **options: Any
+    ) -> Fit:
+        """A point estimate, which ignores the prior. No starting values are needed.
+
+        Parameters
+        ----------
+        method
+            "ml", "mcse", "mcem", "gmm" or "acm". The default is the model's own, usually "ml".
+        **options
+            The method's own, such as `starts` or `bootstrap`; see docs/estimators.md.
+        """
+        started, specification = time.perf_counter(), self._specification
+        method, seed = method or specification.method, chosen_seed(seed)
+        function = find_method(
+            "method", {**METHODS, **specification.definition.methods}, method, options
+        )
+        problem = specification.problem(data, with_prior=False)
+        with threadpool_limits(1):
+            result = function(problem, np.random.default_rng(seed), **options)
+            return Fit(make_record(specification, problem, result, method, seed, started))
+
+    def identification(
+        self, data: YieldPanel, at: Mapping[str, Any] | None = None
+    ) -> "Identification":
+        """Whether the data could tell the parameters apart near a point, and which they could not.
+
+        `at` gives parameters by name. Those left out take rough estimates from the data.
+        """
+        from atsm_bayes.inference.identification import identify_at
+
+        return identify_at(self._specification.problem(data, with_prior=False), at or {})

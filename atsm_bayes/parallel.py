@@ -1,0 +1,102 @@
+"""The one way in which independent jobs are spread over processes or machines."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from atsm_bayes.errors import SpecificationError
+
+
+def _single_threaded(function: Callable[[Any], Any], job: Any) -> Any:
+    # The matrices are tiny, so BLAS threads would only fight the other workers.
+    with threadpool_limits(1):
+        return function(job)
+
+
+def run_each[Job, Outcome](
+    function: Callable[[Job], Outcome], jobs: Sequence[Job], executor: Executor | None
+) -> Iterator[tuple[int, Outcome]]:
+    """Each job's position and outcome, as it finishes. With no executor, here and in order.
+
+    A job carries its own seed, so that no outcome depends on where or when it ran. `function`
+    must pickle: a module-level function, or a partial of one.
+    """
+    if executor is None:
+        yield from enumerate(map(function, jobs))
+        return
+    if not isinstance(executor, Executor):
+        raise SpecificationError(
+            f"executor is a {type(executor).__name__}: pass a concurrent.futures.Executor. "
+            "For a Dask client, that is client.get_executor()."
+        )
+    futures = {executor.submit(_single_threaded, function, job): i for i, job in enumerate(jobs)}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def run_all[Job, Outcome](
+    function: Callable[[Job], Outcome], jobs: Sequence[Job], executor: Executor | None
+) -> list[Outcome]:
+    """The outcomes of `run_each`, in the order of the jobs."""
+    outcomes = dict(run_each(function, jobs, executor))
+    return [outcomes[position] for position in range(len(jobs))]
+
+
+@contextmanager
+def open_executor(
+    workers: int | None = None, scheduler: str | None = None
+) -> Iterator[Executor | None]:
+    """Local processes, one a core by default, or the Dask cluster at `scheduler`.
+
+    One worker needs no executor, so it gives None.
+    """
+    if scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise SpecificationError(
+                "A scheduler needs Dask: install it with pip install 'atsm-bayes[dask]'."
+            ) from None
+        try:
+            client = Client(scheduler, timeout=15, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise SpecificationError(
+                f"No Dask scheduler answers at {scheduler} ({error}): check the address."
+            ) from None
+        with client:
+            yield client.get_executor(pure=False)
+        return
+    # Unlike the standard pool, loky does not rerun the user's script in each worker.
+    import loky
+
+    if workers is not None and workers < 1:
+        raise SpecificationError(f"workers is {workers}: give 1 or more.")
+    if (workers := workers or loky.cpu_count()) == 1:
+        yield None
+        return
+    pool = loky.ProcessPoolExecutor(workers, initializer=_exit_with, initargs=(os.getpid(),))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _exit_with(parent: int) -> None:
+    """End this worker if its parent is killed, which would otherwise leave it waiting for good."""
+    import threading
+    import time
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

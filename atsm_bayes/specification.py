@@ -1,0 +1,132 @@
+"""Specification: all that defines a model, as plain data that can be stored."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from atsm_bayes import catalogue
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import SpecificationError, unknown_name
+from atsm_bayes.families import Family, find_family
+from atsm_bayes.families.settings import make_settings
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.prior.restrictions import checked_restrictions
+from atsm_bayes.prior.spec import Prior
+
+_TEXT_KEYS = ("description", "citation", "sampler", "method")
+_MODEL_KEYS = ("family", "prior", "settings", "restrictions", *_TEXT_KEYS)
+_PRIOR_KEYS = ("family", "description", "extends")
+
+
+@dataclass(frozen=True)
+class Specification:
+    name: str
+    family: str
+    settings: dict[str, Any]  # all of them, so that a stored model outlives a change of default
+    prior: Prior
+    restrictions: dict[str, float | str]
+    description: str = ""
+    citation: str = ""
+    sampler: str = "nuts"
+    method: str = "ml"
+    #: A user's family. Holding it lets a worker process unpickle the model.
+    kind: type[Family] | None = None
+
+    @property
+    def definition(self) -> type[Family]:
+        return self.kind or find_family(self.family)
+
+    def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
+        kind = self.definition
+        settings = make_settings(kind.Settings, self.settings)
+        family = kind(settings, kind.prepare(settings, data))
+        problem = Problem(family, self.prior if with_prior else None, self.restrictions)
+        _check_names(self.prior, _shipped_names(self.family) | set(problem.space.spans))
+        return problem
+
+    def to_json(self) -> str:
+        prior = {key: getattr(self.prior, key) for key in ("name", "description", "entries")}
+        fields = {key: value for key, value in vars(self).items() if key != "kind"}
+        return json.dumps(fields | {"prior": prior})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Specification":
+        fields = json.loads(text)
+        return cls(**fields | {"prior": Prior(**fields["prior"])})
+
+
+def specify(
+    source: Any, prior: Any, restrictions: Any, settings: Mapping[str, Any]
+) -> Specification:
+    """From a zoo name, a TOML path or a Family subclass, and the user's changes to it."""
+    own = source if isinstance(source, type) and issubclass(source, Family) else None
+    path, table = (None, {"family": own.name}) if own else catalogue.read("models", source)
+    for key, value in table.items():
+        if key not in _MODEL_KEYS:
+            raise unknown_name(f"key in {path}:", key, _MODEL_KEYS)
+        if key != "prior" and not isinstance(value, dict if key.endswith("s") else str):
+            shape = "a table" if key.endswith("s") else "text in quotes"
+            raise SpecificationError(f"{key} in {path} is {value!r}, but must be {shape}.")
+    if "family" not in table:
+        raise SpecificationError(f'{path} names no family: add a line such as family = "gaussian".')
+    kind = own or find_family(table["family"])
+    chosen = Prior("none", "", {})
+    if "prior" in table:
+        chosen = _read_prior(table["prior"], chosen, kind.name, path)
+    if prior is not None:
+        chosen = _read_prior(prior, chosen, kind.name, None)
+    extra = checked_restrictions({} if restrictions is None else restrictions)
+    specification = Specification(
+        kind.name if path is None else path.stem,
+        kind.name,
+        asdict(make_settings(kind.Settings, table.get("settings", {}) | dict(settings))),
+        chosen,
+        checked_restrictions(table.get("restrictions", {})) | extra,
+        **{key: table[key] for key in _TEXT_KEYS if key in table},
+    )
+    built_in = kind.__module__.startswith("atsm_bayes.")
+    return specification if built_in else replace(specification, kind=kind)
+
+
+def _read_prior(
+    source: Any, default: Prior, family: str, beside: Path | None, depth: int = 0
+) -> Prior:
+    """A name or a path replaces `default`. A table changes it, or the prior that it extends."""
+    if isinstance(source, Prior):
+        return source
+    if isinstance(source, Mapping):
+        table, base = dict(source), default
+        name, description = f"{table.get('extends', default.name)}, changed", default.description
+    else:
+        beside, table = catalogue.read("priors", source, beside)
+        base, name, description = Prior("none", "", {}), beside.stem, ""
+    if table.get("family", family) != family:
+        raise SpecificationError(
+            f"The prior {name!r} is for the {table['family']} family, and the model is of the "
+            f"{family} family: choose a prior of that family."
+        )
+    if "extends" in table:
+        if depth > 10:
+            raise SpecificationError(f"The prior {name!r} extends itself: break the circle.")
+        base = _read_prior(table["extends"], default, family, beside, depth + 1)
+    changes = {key: entry for key, entry in table.items() if key not in _PRIOR_KEYS}
+    if known := _shipped_names(family):
+        _check_names(changes, known)
+    return base.updated(changes, name, str(table.get("description", description)))
+
+
+@cache
+def _shipped_names(family: str) -> frozenset[str]:
+    """The parameters that any of a family's shipped priors describe. Settings leave some unused."""
+    tables = (catalogue.read("priors", name)[1] for name in catalogue.names("priors"))
+    own = (table for table in tables if table.get("family") == family)
+    return frozenset(key for table in own for key in table if key not in _PRIOR_KEYS)
+
+
+def _check_names(entries: Prior | Mapping[str, Any], known: frozenset[str]) -> None:
+    for name in entries.entries if isinstance(entries, Prior) else entries:
+        if name not in known:
+            raise unknown_name("parameter in the prior:", name, sorted(known))

@@ -1,0 +1,133 @@
+"""A fit as one netCDF file, with no pickle. docs/format.md describes the layout."""
+
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
+from atsm_bayes.errors import AtsmError, StorageError
+from atsm_bayes.files import replacing
+from atsm_bayes.limits import check_limit
+from atsm_bayes.process import find_process
+from atsm_bayes.record import Record
+from atsm_bayes.specification import Specification
+
+FORMAT_VERSION = 1
+_FORMAT = "atsm-bayes fit"
+
+
+def _encode(value: Any) -> Any:
+    """What JSON has no type for."""
+    if isinstance(value, pd.DataFrame):
+        flat = value.reset_index(names=[f"level {i}" for i in range(value.index.nlevels)])
+        columns = [flat.iloc[:, position].tolist() for position in range(flat.shape[1])]
+        return {
+            "table": columns,
+            "index": list(value.index.names),
+            "columns": value.columns.tolist(),
+        }
+    if isinstance(value, pd.Timestamp):
+        return {"timestamp": value.isoformat()}
+    return value.tolist()
+
+
+def _decode(fields: dict[str, Any]) -> Any:
+    if fields.keys() == {"timestamp"}:
+        return pd.Timestamp(fields["timestamp"])
+    if fields.keys() == {"table", "index", "columns"}:
+        flat = pd.DataFrame(dict(enumerate(fields["table"])))
+        table = flat.set_index(list(range(len(fields["index"]))))
+        return table.rename_axis(fields["index"]).set_axis(fields["columns"], axis=1)
+    return fields
+
+
+def to_json(value: Any) -> str:
+    """Plain data, tables and dates, at full precision."""
+    return json.dumps(value, default=_encode)
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_decode)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("atsm-bayes")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def inference_data(record: Record) -> xr.DataTree:
+    """The groups that ArviZ reads."""
+    groups = {"posterior": record.posterior, "observed_data": panel_to_dataset(record.panel)}
+    if record.stats.data_vars:
+        groups["sample_stats"] = record.stats
+    return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in groups.items()})
+
+
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    tree, process = inference_data(record), record.process
+    arrays = {
+        name: (("sample", *(f"{name}_{axis}" for axis in range(1, array.ndim))), array)
+        for name, array in process.arrays.items()
+    }
+    layout = {
+        key: getattr(process, key)
+        for key in ("kind", "step_months", "maturities", "factors", "series")
+    }
+    tree["process"] = xr.Dataset(arrays, attrs={"layout": to_json(layout)})
+    results = ("kind", "method", "summary", "details", "problems", "loglik")
+    tree.attrs = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"atsm-bayes {_version()}",
+        "model": record.specification.to_json(),
+        "results": to_json({key: getattr(record, key) for key in results}),
+    }
+    with replacing(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    path = Path(path)
+    if not path.is_file():
+        hint = "give the fit.nc inside it" if path.is_dir() else "check the path"
+        raise StorageError(f"There is no file at {path}: {hint}.")
+    foreign = f"{path} is damaged, or is not a fit saved by atsm-bayes: fit the model again."
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            if tree.attrs.get("format") != _FORMAT:
+                raise StorageError(foreign)
+            if (version := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+                raise StorageError(
+                    f"{path} is in format {version}, and this version of atsm-bayes reads up to "
+                    f"{FORMAT_VERSION}: upgrade atsm-bayes."
+                )
+            check_limit("result", tree.nbytes // 8)
+            return _record(tree.load())
+    except AtsmError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise StorageError(foreign) from error
+
+
+def _record(tree: xr.DataTree) -> Record:
+    def group(name: str) -> xr.Dataset:
+        return tree[name].to_dataset().drop_encoding() if name in tree.children else xr.Dataset()
+
+    layout = from_json(tree["process"].attrs["layout"])
+    arrays = {str(name): np.array(array) for name, array in group("process").items()}
+    return Record(
+        specification=Specification.from_json(tree.attrs["model"]),
+        panel=panel_from_dataset(group("observed_data")),
+        posterior=group("posterior"),
+        stats=group("sample_stats"),
+        process=find_process(layout.pop("kind"))(arrays, **layout),
+        **from_json(tree.attrs["results"]),
+    )
