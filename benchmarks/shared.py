@@ -1,0 +1,72 @@
+"""What the benchmarks and replications share: the data's place, timing, and printed tables."""
+
+import os
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import atsm_bayes as ab
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+
+
+def shared_data(name):
+    """A research data set. They are kept beside the checkout, or in the folder ATSM_DATA names."""
+    path = Path(os.environ.get("ATSM_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.is_file():
+        raise SystemExit(f"{path} is missing: set ATSM_DATA to the folder that holds it.")
+    return path
+
+
+def seconds_per_call(function, calls=200, rounds=7):
+    """CPU time in the best of several rounds, after one call to warm up."""
+    function()
+    times = []
+    for _ in range(rounds):
+        started = time.process_time()
+        for _ in range(calls):
+            function()
+        times.append((time.process_time() - started) / calls)
+    return min(times)
+
+
+def _cell(value):
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        return f"{value:,.2f}".removesuffix(".00") if abs(value) >= 100 else f"{value:.5g}"
+    return str(value).replace("|", "\\|")
+
+
+def markdown(table):
+    flat = (
+        table
+        if isinstance(table.index, pd.RangeIndex) and not table.index.name
+        else table.reset_index()
+    )
+    header = [
+        "" if name == "index" else " ".join(map(str, np.ravel(name))).strip() for name in flat
+    ]
+    rows = [header, ["---"] * len(header), *flat.astype(object).to_numpy()]
+    return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
+
+
+def keep(name, tables):
+    """Write (title, table) pairs to the file from which the docs include them."""
+    RESULTS.mkdir(exist_ok=True)
+    sections = (f"**{title}**\n\n{markdown(table)}\n" for title, table in tables)
+    (RESULTS / f"{name}.md").write_text("\n".join(sections), encoding="utf-8")
+
+
+def main(name, tables):
+    """Print what the function `tables` yields as it comes, and keep it."""
+    warnings.simplefilter("ignore", ab.AtsmWarning)  # The tables say what did not converge.
+    done = []
+    for title, table in tables():
+        print(f"\n{title}\n\n{markdown(table)}", flush=True)
+        done.append((title, table))
+    keep(name, done)
