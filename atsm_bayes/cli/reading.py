@@ -48,7 +48,7 @@ _FILES = _parameter(
     "files",
     list[Path],
     typer.Argument(
-        metavar="[FILE]...",
+        metavar="FILE",
         help="Yields as CSV, text, Excel or Parquet. Several files are joined on date.",
         show_default=False,
     ),

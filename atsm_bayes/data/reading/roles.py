@@ -66,10 +66,7 @@ def assign_roles(table: Table, options: Options) -> tuple[list[Quote], list[Colu
         quotes = _one_kind(table, quotes, options)
         strangers = _strangers(quotes)
         if strangers:
-            notify(
-                f"Took {listing(quote.column.label for quote in strangers)} to be no part of the "
-                f"curve, being labelled unlike the yields: pass {spell('columns')} to choose."
-            )
+            _tell_of_strangers([quote.column for quote in strangers])
         quotes = [quote for quote in quotes if quote not in strangers]
         others += [quote.column for quote in strangers]
     _check_maturities(table, quotes)
@@ -145,10 +142,20 @@ def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Colu
 
 def _money_stocks(quotes: list[Quote], bare: list[Column]) -> list[Column]:
     """M1, M2 and M3, where no yield is labelled in that style."""
-    styled = [q.column for q in quotes if re.fullmatch(r"m\d+", folded(q.column.label))]
+    styled = [q.column for q in quotes if re.fullmatch(r"M\d+", q.column.label)]
     numbered = [column for column in bare if column.label[0].isdigit()]
     unlike = len(quotes) + len(numbered) - len(styled) > 1
-    return styled if unlike and all(re.fullmatch("M[0-4]", c.label) for c in styled) else []
+    if not (styled and unlike and all(re.fullmatch("M[0-4]", c.label) for c in styled)):
+        return []
+    _tell_of_strangers(styled)
+    return styled
+
+
+def _tell_of_strangers(columns: list[Column]) -> None:
+    notify(
+        f"Took {listing(column.label for column in columns)} to be no part of the curve, "
+        f"being labelled unlike the yields: pass {spell('columns')} to choose."
+    )
 
 
 def _bare_quotes(

@@ -1,0 +1,104 @@
+"""`atsm data`: show how a file of yields is read."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from atsm_bayes.cli.output import Overwrite, claim, say, write_csv, write_figure
+from atsm_bayes.cli.reading import Source, takes_panel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from atsm_bayes.data import YieldPanel
+
+_TABLE, _PLOT = "yields.csv", "yields.png"
+_MOST_ROWS = 20
+
+
+@takes_panel
+def data(
+    *,
+    source: Source,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A folder for a plot and a tidy CSV file.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Show how a file of yields is read. With no file, show the bundled US data."""
+    from atsm_bayes.datasets import us_treasury
+
+    panel = source.load(us_treasury)
+    if out is not None:
+        claim(out, [_TABLE, _PLOT], overwrite)
+    say("\n".join(_overview(panel)))
+    say(f"\n{_by_maturity(panel.yields)}")
+    if source.files:
+        say("\n".join(_reading(panel)))
+    if out is None:
+        say("\nAdd --out DIR for a plot and a tidy CSV file.")
+        return
+    from atsm_bayes.plots.panel import overview
+
+    write_csv(_tidy(panel), out / _TABLE)
+    write_figure(overview(panel), out / _PLOT)
+    say(f"\nWrote {out / _TABLE} and {out / _PLOT}.")
+
+
+def _overview(panel: "YieldPanel") -> Iterator[str]:
+    from atsm_bayes.data.cells import listing
+
+    dates, missing, macro = panel.dates, panel.yields.isna().to_numpy(), panel.macro
+    span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+    yield f"Dates       {len(dates):,} {panel.frequency}, {span}"
+    yield f"Maturities  {listing(panel.maturities)} (months)"
+    yield f"Yields      {panel.yield_type}, {panel.compounding} compounding, in percent a year"
+    yield f"Missing     {missing.sum():,} of {missing.size:,} cells"
+    yield f"Macro       {'none' if macro is None else listing(macro.columns)}"
+
+
+def _by_maturity(yields: "pd.DataFrame") -> str:
+    rows = []
+    for months, column in yields.items():
+        values = column.dropna()
+        row = f"{months:7g}  {len(column) - len(values):7,}"
+        if len(values):
+            row += f"  {values.index[0]:%Y-%m-%d}  {values.index[-1]:%Y-%m-%d}"
+            row += f"  {values.min():7.3f}  {values.mean():7.3f}  {values.max():7.3f}"
+        rows.append(row)
+    if len(rows) > _MOST_ROWS:
+        rows[_MOST_ROWS - 5 : -4] = ["    ..."]
+    heading = " Months  Missing       First        Last   Lowest     Mean  Highest"
+    return "\n".join([heading, *rows])
+
+
+def _reading(panel: "YieldPanel") -> Iterator[str]:
+    from atsm_bayes.data.cells import listing
+
+    if panel.inferred:
+        yield "\nInferred (atsm data --help lists the options that override these)"
+    for topic, finding in sorted(panel.inferred.items()):
+        yield f"  {topic.replace('_', ' '):15}{finding}"
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in panel.ignored.items():
+        by_reason.setdefault(reason, []).append(name)
+    if by_reason:
+        yield "\nIgnored"
+    for reason, names in by_reason.items():
+        yield f"  {listing(names, 8)}: {reason}"
+
+
+def _tidy(panel: "YieldPanel") -> "pd.DataFrame":
+    """The panel under labels from which the reader gets its conventions back."""
+    import pandas as pd
+
+    if panel.compounding == "continuous":
+        label = "m{:.10g}"
+    elif panel.yield_type == "discount":
+        label = "{:.10g}M discount basis"
+    else:
+        label = f"{{:.10g}}M {panel.yield_type} yield ({panel.compounding} compounding)"
+    yields = panel.yields.rename(columns=label.format)
+    return pd.concat([yields, panel.macro], axis=1)
