@@ -238,8 +238,8 @@ def test_a_short_line_is_read_with_a_warning(read):
 
 
 def test_series_that_only_look_like_yields_are_macro(read):
+    header = "date,m3,m120,M2,infl_12m,spread 10y|"
     with pytest.warns(AtsmWarning, match="Took M2"):
-        header = "date,m3,m120,M2,infl_12m,spread 10y|"
         panel = read(header + ROWS.replace("|", ",5,2,1|") + ",5,2,1")
     assert list(panel.maturities) == [3, 120]
     assert set(panel.macro) == {"M2", "infl_12m", "spread 10y"}
