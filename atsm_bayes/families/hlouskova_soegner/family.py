@@ -1,0 +1,304 @@
+"""A_m(d): m square-root factors, then d - m Gaussian ones whose variances they drive.
+
+    dX = beta (X - theta) dt + Sigma sqrt(S(X)) dW,    short rate = gamma_0 + sum(X)
+
+beta and theta differ between the measures P and Q. docs/hlouskova-soegner.md has more.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.prepare import STEP_YEARS, prepare_continuous
+from atsm_bayes.errors import DataError, notify
+from atsm_bayes.families import guesses
+from atsm_bayes.families.base import Labelled
+from atsm_bayes.families.conditions import MomentFamily
+from atsm_bayes.families.hlouskova_soegner import selection
+from atsm_bayes.families.hlouskova_soegner.constraints import Feller, Speeds, Standardised
+from atsm_bayes.families.hlouskova_soegner.settings import Settings
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.ops import kalman_loglik
+from atsm_bayes.ops.diffusion import Diffusion, expm, quasi_loglik, riccati_loadings
+from atsm_bayes.ops.linalg import Tensor, invert
+from atsm_bayes.ops.polynomial import Centred, YieldMoments
+from atsm_bayes.prior.parameters import FREE, Coords, Parameter, triangular
+from atsm_bayes.prior.spec import Prior
+from atsm_bayes.prior.transforms import Values
+
+_MATRIX = ("factor", "factor_")
+_MEASURES = ("Q", "P")
+# Bond prices must be finite this far out, whatever the data's longest maturity.
+_PRICED_YEARS = 30.0
+# Simulation divides a step longer than this, so that higher moments are close to exact too.
+_LONGEST_SUBSTEP = 1 / 12
+_SMALLEST_RATE_UNIT = 0.25
+
+
+class HlouskovaSoegner(MomentFamily):
+    name = "hlouskova-soegner"
+    Settings = Settings
+    process = "diffusion"
+
+    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+        super().__init__(settings, panel)
+        self.d, self.m = settings.n_factors, settings.n_volatility
+        self.require(maturities=self.d + 1, dates=10 * self.d)
+        consistent = settings.units == "consistent"
+        self.step_years = STEP_YEARS[panel.frequency] if consistent else 1.0
+        self.convexity_scale = 0.01 if consistent else 1.0
+        self.years = panel.maturities.to_numpy(dtype=float) / 12
+        self.mean_short_yield = float(np.nanmean(self.yields[:, 0]))
+        if not settings.shifted and self.m == self.d and (lowest := np.nanmin(self.yields)) < 0:
+            raise DataError(
+                f"With shifted=False every yield is positive, and the data fall to {lowest:.3g}%: "
+                "leave shifted on, which estimates a lower bound, or use 'vasicek'."
+            )
+
+    @classmethod
+    def prepare(cls, settings: Settings, panel: YieldPanel) -> YieldPanel:
+        return prepare_continuous(panel).select(macro=[])
+
+    @property
+    def step_months(self) -> float:
+        return 12 * STEP_YEARS[self.panel.frequency]
+
+    @property
+    def coords(self) -> Coords:
+        factors = [f"X{i + 1}" for i in range(self.d)]
+        gaussian = factors[self.m :]
+        return {
+            "factor": factors,
+            "factor_": factors,
+            "volatility": factors[: self.m],
+            "gaussian": gaussian,
+            "gaussian_": gaussian,
+            "priced": gaussian if self.settings.gaussian_premia else [],
+        }
+
+    def parameters(self) -> Sequence[Parameter]:
+        d, m = self.d, self.m
+        blocks = [block for block in (slice(0, m), slice(m, d)) if block.stop > block.start]
+        by_maturity = self.settings.errors == "by-maturity"
+        parameters = [
+            Parameter("Sigma", ("factor",), lower=0.0),
+            Parameter("B_x", ("volatility", "gaussian"), lower=0.0),
+        ]
+        for measure in _MEASURES:
+            # With constant variances the Gaussian factors could be rotated, but for this.
+            lower = m == 0 and measure == "Q"
+            among = triangular(d, diagonal=0.0) if lower else np.where(np.eye(d - m), 0.0, FREE)
+            spill = np.where(np.eye(d, m), 0.0, FREE)
+            speeds = Speeds(partial(self._coupling, measure), blocks, lower, measure == "Q")
+            scaled = Standardised(m, np.isnan(among).astype(float))
+            feller = Feller(partial(self._beta, measure), m)
+            parameters += [
+                Parameter(f"beta_I_{measure}", ("factor", "volatility"), lower=0.0, pattern=spill),
+                Parameter(
+                    f"beta_J_{measure}", ("gaussian", "gaussian_"), pattern=among, transform=scaled
+                ),
+                Parameter(f"kappa_{measure}", ("factor",), lower=0.0, transform=speeds),
+                Parameter(f"theta_{measure}", ("volatility",), lower=0.0, transform=feller),
+            ]
+        parameters.append(Parameter("mean_risk_price", ("priced",), unit=0.3))
+        if self.settings.shifted:
+            # The paper's prior for it is a multiple of the shortest yield's mean.
+            unit = max(self.mean_short_yield, _SMALLEST_RATE_UNIT)
+            parameters.append(Parameter("mean_short_rate", unit=unit))
+        return [*parameters, Parameter("error_var", ("maturity",) * by_maturity, lower=0.0)]
+
+    def misfit(self, prior: Prior) -> str | None:
+        relative = prior.entries.get("mean_short_rate", {}).get("standardised", False)
+        if relative and self.mean_short_yield < _SMALLEST_RATE_UNIT:
+            return f"scales with the mean short yield, which is only {self.mean_short_yield:.2f}%"
+        return None
+
+    def blocks(self) -> Mapping[str, Sequence[str]]:
+        means = ["theta_Q", "theta_P", "mean_risk_price"]
+        return {
+            "means": means + ["mean_short_rate"] * self.settings.shifted,
+            **{f"beta_{x}": [f"kappa_{x}", f"beta_I_{x}", f"beta_J_{x}"] for x in _MEASURES},
+            "B_x": ["B_x"],
+            "volatilities": ["Sigma", "error_var"],
+        }
+
+    def _coupling(self, measure: str, values: Values) -> Tensor:
+        """beta off its diagonal."""
+        d, m = self.d, self.m
+        coupling = pt.zeros((d, d))
+        if m:
+            coupling = coupling[:, :m].set(values[f"beta_I_{measure}"])
+        return coupling[m:, m:].set(values[f"beta_J_{measure}"]) if m < d else coupling
+
+    def _beta(self, measure: str, values: Values) -> Tensor:
+        return self._coupling(measure, values) - np.eye(self.d) * values[f"kappa_{measure}"]
+
+    def _variances(self, values: Values) -> tuple[Tensor, Tensor]:
+        d, m, scale = self.d, self.m, pt.sqr(values["Sigma"])
+        slopes = pt.constant(np.diag(np.arange(d) < m).astype(float))
+        slopes = slopes[m:, :m].set(values["B_x"].T) if 0 < m < d else slopes
+        return scale * (np.arange(d) >= m), scale[:, None] * slopes
+
+    def _mean(self, measure: str, values: Values) -> Tensor:
+        d, m = self.d, self.m
+        mean = pt.zeros(d)[:m].set(values[f"theta_{measure}"]) if m else pt.zeros(d)
+        if measure == "Q" or not self.coords["priced"]:
+            return mean
+        # At the physical mean, the risk-neutral drift is minus the price of risk times volatility.
+        beta, (variance, slopes) = self._beta("Q", values), self._variances(values)
+        drift = -values["mean_risk_price"] * pt.sqrt((variance + slopes @ mean)[m:])
+        drift -= (beta @ (mean - self._mean("Q", values)))[m:]
+        return mean[m:].set(invert(beta[m:, m:])[0] @ drift)
+
+    def _diffusion(self, measure: str, values: Values) -> Diffusion:
+        beta = self._beta(measure, values)
+        return Diffusion(-beta @ self._mean(measure, values), beta, *self._variances(values))
+
+    def _pricing(self, values: Values) -> Diffusion:
+        b, beta, variance, slopes = self._diffusion("Q", values)
+        return Diffusion(b, beta, self.convexity_scale * variance, self.convexity_scale * slopes)
+
+    def _factors(self, values: Values) -> Centred:
+        return Centred(self._diffusion("P", values), self._mean("P", values))
+
+    def _gamma_0(self, values: Values) -> Tensor:
+        if not self.settings.shifted:
+            return pt.zeros(())
+        return values["mean_short_rate"] - self._mean("P", values).sum()
+
+    @property
+    def _may_explode(self) -> bool:
+        """Only a Gaussian factor's convexity can drive a square-root factor's loading to a pole."""
+        return 0 < self.m < self.d
+
+    def _solved(self, values: Values) -> tuple[Tensor, Tensor]:
+        years = np.append(self.years, [_PRICED_YEARS] * self._may_explode)
+        return riccati_loadings(
+            self._gamma_0(values), np.ones(self.d), self._pricing(values), years
+        )
+
+    def _loadings(self, values: Values) -> list[Tensor]:
+        return [array[: len(self.years)] for array in self._solved(values)]
+
+    def admissible(self, values: Values) -> Sequence[Tensor]:
+        return [abs(self._solved(values)[0].sum()) < np.inf] if self._may_explode else []
+
+    def _error_var(self, values: Values) -> Tensor:
+        return values["error_var"] * np.ones(len(self.years))
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        factors = self._factors(values)
+        measured = values["yields"], *self._loadings(values), self._error_var(values)
+        step, initial = factors.step(self.step_years, self.m), (factors.mean, factors.moments(2))
+        if self.m:
+            return quasi_loglik(*measured, *step, *initial)
+        return kalman_loglik(*measured, *step[:3], *initial)
+
+    def _step_arrays(self, values: Values, years: float, prefix: str = "") -> dict[str, Tensor]:
+        names = ["intercept", "transition", "shock_cov"] + ["shock_cov_slopes"] * (self.m > 0)
+        arrays = self._factors(values).step(years, self.m)
+        return {prefix + name: array for name, array in zip(names, arrays, strict=False)}
+
+    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        factors, pricing = self._factors(values), self._pricing(values)
+        transition_q, mean_q = expm(self.step_years * pricing.beta), self._mean("Q", values)
+        arrays = self._step_arrays(values, self.step_years)
+        if self.m and (substeps := round(self.step_years / _LONGEST_SUBSTEP)) > 1:
+            arrays |= self._step_arrays(values, self.step_years / substeps, "substep_")
+            arrays["substeps"] = np.array(float(substeps))
+        return arrays | {
+            "rate_intercept": self._gamma_0(values),
+            "rate_loadings": np.ones(self.d),
+            "intercept_q": mean_q - transition_q @ mean_q,
+            "transition_q": transition_q,
+            "error_sd": pt.sqrt(self._error_var(values)),
+            "b": self._diffusion("P", values).b,
+            "beta": self._beta("P", values),
+            "b_q": pricing.b,
+            "beta_q": pricing.beta,
+            "convexity": pricing.variance,
+            "convexity_slopes": pricing.variance_slopes,
+            "initial_mean": factors.mean,
+            "initial_cov": factors.moments(2),
+        }
+
+    def derived(self, values: Values) -> Labelled:
+        error_dims = ("maturity",) * (self.settings.errors == "by-maturity")
+        return {f"beta_{x}": (_MATRIX, self._beta(x, values)) for x in _MEASURES} | {
+            "theta_J_P": (("priced",), self._mean("P", values)[self.m :]),
+            "gamma_0": ((), self._gamma_0(values)),
+            "error_sd": (error_dims, pt.sqrt(values["error_var"])),
+        }
+
+    @cached_property
+    def _moments(self) -> list[selection.Moment]:
+        return selection.select(self.settings.moments, self.panel.maturities.tolist())
+
+    @property
+    def moment_labels(self) -> list[str]:
+        return [moment.label(self.panel.maturities.tolist()) for moment in self._moments]
+
+    @cached_property
+    def _observed(self) -> Array:
+        series = np.column_stack([moment.observed(self.yields) for moment in self._moments])
+        complete = np.isfinite(series).all(axis=1)
+        if complete.mean() < 0.85:
+            notify(
+                f"Only {complete.sum()} of {len(series)} dates have every yield that the moments "
+                "need, and the others are left out of them."
+            )
+        return series[complete]
+
+    def observed_moments(self) -> Array:
+        return self._observed
+
+    def reduced_form(self, values: Values) -> Tensor:
+        model = YieldMoments(
+            self._factors(values),
+            *self._loadings(values),
+            values["error_var"],
+            self.step_years,
+            self.settings.error_kurtosis,
+        )
+        return selection.predicted(self._moments, model)
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        d, m, filled = self.d, self.m, guesses.fill_yields(self.yields)
+        level = filled.mean(axis=1)
+        volatility = np.diff(level).std() / np.sqrt(self.step_years)
+        persistence = guesses.autoregression(level[:, None]).transition[0, 0]
+        speed = float(np.clip(-np.log(max(persistence, 0.05)) / self.step_years, 0.1, 2.0))
+        slope = max(filled[:, -1].mean() - self.mean_short_yield, 0.0)
+        # A square-root factor must have room to fall as far as the level of yields does.
+        room = level.mean() - level.min() + level.std() if self.settings.shifted else level.mean()
+        spread = 0.0
+        while True:
+
+            def jitter(*shape: int, spread: float = spread) -> Array:
+                return np.exp(spread * rng.standard_normal(shape))
+
+            ladder = np.geomspace(0.1, 1.5, d) * jitter(d)
+            # Modes differ in whether the square-root factors are the slow ones.
+            ladder = rng.permutation(ladder) if spread and rng.random() < 0.4 else ladder
+            kappa = np.concatenate([np.sort(ladder[:m])[::-1], np.sort(ladder[m:])[::-1]])
+            theta = max(room, 0.1) / max(m, 1) * jitter(m)
+            sigma = volatility * jitter(d)
+            sigma[:m] = np.minimum(sigma[:m] / np.sqrt(theta), np.sqrt(kappa[:m] * theta))
+            yield {
+                "Sigma": sigma,
+                "B_x": 0.1 * jitter(m, d - m) ** 2,
+                **{f"beta_I_{x}": 0.01 * jitter(d, m) for x in _MEASURES},
+                **{f"beta_J_{x}": 0.2 * np.log(jitter(d - m, d - m)) for x in _MEASURES},
+                "kappa_Q": kappa,
+                "kappa_P": np.maximum(kappa, speed),
+                "theta_Q": theta + 2 * slope / max(m, 1),
+                "theta_P": theta,
+                "mean_risk_price": -0.1,
+                "mean_short_rate": self.mean_short_yield,
+                "error_var": guesses.residual_sd(filled, d) ** 2 * 2,
+            }
+            spread = 0.6
