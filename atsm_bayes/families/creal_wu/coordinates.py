@@ -1,0 +1,152 @@
+"""Free coordinates in which these models' constraints hold by construction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.ops.linalg import Tensor, invert
+from atsm_bayes.ops.volatility import complementary
+from atsm_bayes.prior.transforms import Transform, Values
+
+type Mapped = tuple[Sequence[Tensor], Tensor]
+
+# Below this a signed scale passes through zero, and above it its coordinate is a logarithm.
+_SMALLEST_SCALE = 1e-5
+
+
+def positive(free: Tensor, closed: bool) -> tuple[Tensor, Tensor]:
+    """A positive array, and log |Jacobian|.
+
+    A sampler needs the exponential. An optimiser does better with the square, which is `closed`:
+    it makes a maximum at zero an ordinary one.
+    """
+    if closed:
+        return pt.sqr(free), pt.log(2 * abs(free)).sum()
+    return pt.exp(free), free.sum()
+
+
+def from_positive(value: Any, closed: bool) -> Any:
+    """The inverse of `positive`, for a tensor or an array."""
+    return np.sqrt(value) if closed else np.log(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Squared(Transform):
+    """lower + free^2, for estimates that may lie on their bound."""
+
+    lower: float = 0.0
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        excess, log_jacobian = positive(free[0], closed=True)
+        return [self.lower + excess], log_jacobian
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        return [pt.sqrt(values[0] - self.lower)]
+
+    def with_zeros(self, n_free: int) -> Transform | None:
+        return self if self.lower == 0 else None
+
+
+class SignedScale(Transform):
+    """Any real number, in coordinates that are logarithmic on both sides of zero."""
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        up, down = _SMALLEST_SCALE * pt.exp(free[0]), _SMALLEST_SCALE * pt.exp(-free[0])
+        return [up - down], pt.log(up + down).sum()
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        half = abs(values[0]) / (2 * _SMALLEST_SCALE)
+        return [pt.sign(values[0]) * pt.log(half + pt.sqrt(1 + pt.sqr(half)))]
+
+
+@dataclass(frozen=True, eq=False)
+class StableSpeeds(Transform):
+    """Speeds for which diag(exp(-years speed)) + years spill is stable, given a positive spill.
+
+    That holds when every pivot of the identity less that matrix is positive.
+    """
+
+    years: float
+
+    def _walk(self, earlier: Values, choose: Callable[[int, Tensor], Tensor]) -> None:
+        """`choose` gets each position with its least speed, and gives the speed there."""
+        rest = self.years * earlier["spill"]
+        for position in range(rest.type.shape[0]):
+            speed = choose(position, -pt.log1p(-rest[0, 0]) / self.years)
+            pivot = -pt.expm1(-self.years * speed) - rest[0, 0]
+            rest = rest[1:, 1:] + rest[1:, :1] * rest[:1, 1:] / pivot
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        speeds: list[Tensor] = []
+
+        def choose(position: int, least: Tensor) -> Tensor:
+            speeds.append(least + pt.exp(free[0][position]))
+            return speeds[-1]
+
+        self._walk(earlier, choose)
+        return [pt.stack(speeds)], free[0].sum()
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        free: list[Tensor] = []
+
+        def choose(position: int, least: Tensor) -> Tensor:
+            free.append(pt.log(values[0][position] - least))
+            return values[0][position]
+
+        self._walk(earlier, choose)
+        return [pt.stack(free)]
+
+
+class Floors(NamedTuple):
+    """Each volatility factor's least value in the sample is base + slopes @ (delta_0, nu_h_Q)."""
+
+    base: Tensor
+    slopes: Tensor
+    drift_per_shape: Tensor  # a year
+
+
+@dataclass(frozen=True, eq=False)
+class PositiveFactors(Transform):
+    """delta_0 and nu_h_Q, such that Feller's condition holds and implied factors are positive.
+
+    delta_0's coordinate is the first factor's floor: its least value in the sample. The first
+    shape's is its drift in excess of Feller's bound. Each other shape is tied to its factor's
+    floor, and its coordinate is the product of the two margins.
+    """
+
+    floors: Callable[[Values], Floors]
+    closed: bool
+    #: Where a factor is negative it is the likelihood that is zero.
+    truncates_prior = False
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        base, slopes, per_shape = self.floors(earlier)
+        margins, log_jacobian = positive(pt.concatenate([free[0][None], free[1]]), self.closed)
+        first_shape = 1 + margins[1] / per_shape[0]
+        # delta_0 and the other shapes are solved + per_floor @ (the other floors).
+        per_floor, log_det = invert(pt.concatenate([slopes[:, :1], slopes[:, 2:]], axis=1))
+        solved = per_floor[:, 0] * margins[0] - per_floor @ (base + slopes[:, 1] * first_shape)
+        log_jacobian -= log_det + pt.log(per_shape[0])
+        if free[1].type.shape[0] == 1:
+            return [solved[0], first_shape[None]], log_jacobian
+        matrix = per_shape[1:, None] * per_floor[1:, 1:]
+        floors, excess = complementary(margins[2:], per_shape[1:] * (solved[1:] - 1), matrix)
+        identity = np.eye(free[1].type.shape[0] - 1)
+        log_jacobian -= invert(identity * excess + floors[:, None] * matrix)[1]
+        shapes = pt.concatenate([first_shape[None], 1 + excess / per_shape[1:]])
+        return [solved[0] + (per_floor[0, 1:] * floors).sum(), shapes], log_jacobian
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        base, slopes, per_shape = self.floors(earlier)
+        floors = base + slopes @ pt.concatenate([values[0][None], values[1]])
+        excess = per_shape * (values[1] - 1)
+        if self.closed:  # An estimate on its bound may pass it by rounding.
+            floors = pt.switch(floors > -1e-8, abs(floors), floors)
+        # Two negative margins must not pass for a positive product.
+        products = pt.switch(floors[1:] >= 0, floors[1:] * excess[1:], np.nan)
+        margins = pt.concatenate([floors[:1], excess[:1], products])
+        free = from_positive(margins, self.closed)
+        return [free[0], free[1:]]
