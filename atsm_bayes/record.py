@@ -11,7 +11,7 @@ import xarray as xr
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import ConvergenceWarning, EstimationError, notify
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.inference.result import Kind, Result
+from atsm_bayes.inference.result import Kind, Result, draws_dataset
 from atsm_bayes.process import Process
 from atsm_bayes.specification import Specification
 
@@ -33,18 +33,6 @@ class Record:
     @property
     def shape(self) -> tuple[int, int]:
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
-
-
-def draws_dataset(problem: Problem, points: np.ndarray) -> xr.Dataset:
-    """Every reported quantity at (chain, draw, element), with named dims."""
-    dims, coords = problem.report[0], problem.family.all_coords
-    arrays = problem.values(points)
-    used = dict.fromkeys(dim for names in dims.values() for dim in names)
-    return xr.Dataset(
-        {name: (("chain", "draw", *dims[name]), arrays[name].copy()) for name in dims},
-        {"chain": np.arange(points.shape[0]), "draw": np.arange(points.shape[1])}
-        | {dim: list(coords[dim]) for dim in used},
-    )
 
 
 def make_record(
@@ -79,7 +67,7 @@ def make_record(
     if problems:
         notify(f"The fit has not converged. {' '.join(problems)}", ConvergenceWarning)
     return Record(
-        specification,
+        specification.as_fitted(problem),
         family.panel,
         result.kind,
         method,

@@ -9,7 +9,7 @@ from typing import Any
 
 from atsm_bayes import catalogue
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.errors import SpecificationError, unknown_name
+from atsm_bayes.errors import SpecificationError, notify, unknown_name
 from atsm_bayes.families import Family, find_family
 from atsm_bayes.families.settings import make_settings
 from atsm_bayes.inference.problem import Problem
@@ -17,7 +17,8 @@ from atsm_bayes.prior.restrictions import checked_restrictions
 from atsm_bayes.prior.spec import Prior
 
 _TEXT_KEYS = ("description", "citation", "sampler", "method")
-_MODEL_KEYS = ("family", "prior", "settings", "restrictions", *_TEXT_KEYS)
+_MODEL_KEYS = ("family", "prior", "fallback_prior", "settings", "restrictions", *_TEXT_KEYS)
+_NOT_STORED = ("kind", "fallback_prior")
 _PRIOR_KEYS = ("family", "description", "extends")
 
 
@@ -32,6 +33,8 @@ class Specification:
     citation: str = ""
     sampler: str = "nuts"
     method: str = "ml"
+    #: Taken if the default prior was written for other data, and the user chose none.
+    fallback_prior: Prior | None = None
     #: A user's family. Holding it lets a worker process unpickle the model.
     kind: type[Family] | None = None
 
@@ -41,21 +44,37 @@ class Specification:
 
     def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
         kind = self.definition
+        if with_prior and kind.no_posterior:
+            raise SpecificationError(kind.no_posterior)
         settings = make_settings(kind.Settings, self.settings)
         family = kind(settings, kind.prepare(settings, data))
-        problem = Problem(family, self.prior if with_prior else None, self.restrictions)
+        prior = self._prior_for(family) if with_prior else None
+        problem = Problem(family, prior, self.restrictions)
         _check_names(self.prior, _shipped_names(self.family) | set(problem.space.spans))
         return problem
 
+    def _prior_for(self, family: Family) -> Prior:
+        if (misfit := family.misfit(self.prior)) is None:
+            return self.prior
+        if self.fallback_prior is None:
+            notify(f"The prior {self.prior.name!r} {misfit}: check that it suits these data.")
+            return self.prior
+        notify(f"The prior {self.prior.name!r} {misfit}, so {self.fallback_prior.name!r} is used.")
+        return self.fallback_prior
+
+    def as_fitted(self, problem: Problem) -> "Specification":
+        """With the prior that `problem` took."""
+        return replace(self, prior=problem.prior or self.prior, fallback_prior=None)
+
     def to_json(self) -> str:
         prior = {key: getattr(self.prior, key) for key in ("name", "description", "entries")}
-        fields = {key: value for key, value in vars(self).items() if key != "kind"}
+        fields = {key: value for key, value in vars(self).items() if key not in _NOT_STORED}
         return json.dumps(fields | {"prior": prior})
 
     @classmethod
     def from_json(cls, text: str) -> "Specification":
         fields = json.loads(text)
-        return cls(**fields | {"prior": Prior(**fields["prior"])})
+        return cls(**fields | {"prior": Prior(**fields["prior"], family=fields["family"])})
 
 
 def specify(
@@ -73,7 +92,7 @@ def specify(
     if "family" not in table:
         raise SpecificationError(f'{path} names no family: add a line such as family = "gaussian".')
     kind = own or find_family(table["family"])
-    chosen = Prior("none", "", {})
+    chosen = Prior("none", "", {}, kind.name)
     if "prior" in table:
         chosen = _read_prior(table["prior"], chosen, kind.name, path)
     if prior is not None:
@@ -87,6 +106,9 @@ def specify(
         checked_restrictions(table.get("restrictions", {})) | extra,
         **{key: table[key] for key in _TEXT_KEYS if key in table},
     )
+    if prior is None and "fallback_prior" in table:
+        fallback = _read_prior(table["fallback_prior"], chosen, kind.name, path)
+        specification = replace(specification, fallback_prior=fallback)
     built_in = kind.__module__.startswith("atsm_bayes.")
     return specification if built_in else replace(specification, kind=kind)
 
@@ -102,7 +124,7 @@ def _read_prior(
         name, description = f"{table.get('extends', default.name)}, changed", default.description
     else:
         beside, table = catalogue.read("priors", source, beside)
-        base, name, description = Prior("none", "", {}), beside.stem, ""
+        base, name, description = Prior("none", "", {}, family), beside.stem, ""
     if table.get("family", family) != family:
         raise SpecificationError(
             f"The prior {name!r} is for the {table['family']} family, and the model is of the "

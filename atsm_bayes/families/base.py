@@ -13,6 +13,7 @@ from atsm_bayes.errors import DataError
 from atsm_bayes.kernels.jit import Array, Indices
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.parameters import Coords, Parameter
+from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 
 FAMILIES: dict[str, type["Family"]] = {}
@@ -33,10 +34,12 @@ class Family(ABC):
     #: A frozen dataclass with a default for each setting.
     Settings: ClassVar[type]
     #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
-    process: ClassVar[str] = "gaussian"
+    process: str = "gaussian"
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
     methods: ClassVar[Mapping[str, str]] = {}
     samplers: ClassVar[Mapping[str, str]] = {}
+    #: If it has no posterior: why, and what to do instead.
+    no_posterior: ClassVar[str | None] = None
     #: How many of `starts` a search tries.
     n_starts: int = 12
     #: Leading dates on which the likelihood conditions.
@@ -89,6 +92,10 @@ class Family(ABC):
     def admissible(self, values: Values) -> Sequence[Tensor]:
         """Conditions that truncate the prior, beyond bounds and transforms. Each is a wall."""
         return []
+
+    def misfit(self, prior: Prior) -> str | None:
+        """How `prior` was plainly written for other data, to follow the words "The prior"."""
+        return None
 
     def blocks(self) -> Mapping[str, Sequence[str]] | None:
         """Fixed Metropolis blocks, as selections by block name. By default, one a parameter."""

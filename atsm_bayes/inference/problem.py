@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
@@ -14,7 +15,7 @@ from atsm_bayes.families.base import Family
 from atsm_bayes.inference.density import Density
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.parameters import Free
+from atsm_bayes.prior.parameters import Free, element_labels
 from atsm_bayes.prior.restrictions import Restrictions
 from atsm_bayes.prior.space import Space
 from atsm_bayes.prior.spec import Prior
@@ -60,6 +61,13 @@ class Problem:
             self.prior,
             self.restrictions,
         )
+
+    def with_prior(self, prior: Prior) -> "Problem":
+        """The same problem under another prior. What no prior enters is not unrolled again."""
+        other = Problem(self.family, prior, self.restrictions)
+        if other.space.has_bounds_of(self.space):
+            other._support = self._support
+        return other
 
     def tape(self, outputs: list[Tensor]) -> Tape:
         """Any graphs in `vector` and `data`, as a function."""
@@ -125,6 +133,12 @@ class Problem:
         reported = self.reported(self.at_point)
         tape = self.tape([tensor for _, tensor in reported.values()])
         return {name: dims for name, (dims, _) in reported.items()}, tape
+
+    def table(self, points: Array) -> pd.DataFrame:
+        """A row for each point in a stack, and a column for each reported element that varies."""
+        (dims, tape), coords = self.report, self.family.all_coords
+        labels = [label for name in dims for label in element_labels(name, dims[name], coords)]
+        return pd.DataFrame(tape(points.reshape(-1, self.size)), columns=labels).loc[:, tape.varies]
 
     @cached_property
     def _process_arrays(self) -> tuple[list[str], Tape]:

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.prior.parameters import element_labels
 
 type Kind = Literal["posterior", "quasi-posterior", "estimate"]
 
@@ -44,10 +44,11 @@ class Result:
         return self._summary
 
     def _summarise(self, problem: Problem) -> pd.DataFrame:
-        (dims, tape), coords = problem.report, problem.family.all_coords
-        labels = [label for name in dims for label in element_labels(name, dims[name], coords)]
-        draws = tape(self.points)[..., tape.varies]
-        index = pd.Index(labels, name="parameter")[tape.varies]
+        rows, tape = problem.table(self.points), problem.report[1]
+        draws, index = (
+            rows.to_numpy().reshape(*self.points.shape[:2], -1),
+            rows.columns.rename("parameter"),
+        )
         if self.estimate is None:
             table = diagnostics.summarise(draws, index)
             # A derived quantity can be constant, up to rounding, without being so symbolically.
@@ -69,6 +70,18 @@ class Result:
         if self.kind == "estimate":
             return list(self.problems)
         return self.problems + diagnostics.problems(self.summary(problem), self.stats)
+
+
+def draws_dataset(problem: Problem, points: np.ndarray) -> xr.Dataset:
+    """Every reported quantity at (chain, draw, element), with named dims."""
+    dims, coords = problem.report[0], problem.family.all_coords
+    arrays = problem.values(points)
+    used = dict.fromkeys(dim for names in dims.values() for dim in names)
+    return xr.Dataset(
+        {name: (("chain", "draw", *dims[name]), arrays[name].copy()) for name in dims},
+        {"chain": np.arange(points.shape[0]), "draw": np.arange(points.shape[1])}
+        | {dim: list(coords[dim]) for dim in used},
+    )
 
 
 def _delta_method(function: Any, point: Array, covariance: Array) -> Array:

@@ -76,14 +76,14 @@ class Elements:
         return np.concatenate(list(arrays), dtype=float)
 
     def _restrict(self, selection: str, target: float | str) -> None:
-        chosen = self._select(selection)
+        chosen = self.select(selection)
         if not isinstance(target, str):
             # A block may span elements that identification has fixed: those stay as they are.
             movable = np.isnan(self.gather("pattern")[chosen]) | (chosen.size == 1)
             for element in chosen[movable]:
                 self._fix(element, target)
             return
-        others = self._select(target)
+        others = self.select(target)
         if others.size not in (1, chosen.size):
             raise SpecificationError(
                 f"Cannot tie the {chosen.size} elements of {selection!r} to the {others.size} of "
@@ -104,13 +104,14 @@ class Elements:
             )
         self.fixed[tied] = value
 
-    def _select(self, selection: str) -> Indices:
-        match = _SELECTION.fullmatch(selection)
-        assert match is not None
+    def select(self, selection: str) -> Indices:
+        """The numbers of the elements that a selection names."""
+        if (match := _SELECTION.fullmatch(str(selection))) is None:
+            raise SpecificationError(f"Cannot read {selection!r}: write it like 'Phi[#1, #2]'.")
         name, subscripts = match.groups()
         if name not in self._parameters:
             known = (name for name, numbers in self.numbers.items() if numbers.size)
-            raise unknown_name("parameter to restrict:", name, known)
+            raise unknown_name("parameter", name, known)
         if subscripts is None:
             return self.numbers[name].ravel()
         dims, labels = self._parameters[name].dims, [s.strip() for s in subscripts.split(",")]

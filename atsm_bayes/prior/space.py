@@ -74,6 +74,9 @@ class Space:
         runs = groupby(parameters, key=lambda parameter: parameter.transform or parameter)
         self.groups = [self._group(list(run)) for _, run in runs]
 
+    def has_bounds_of(self, other: "Space") -> bool:
+        return np.array_equal([self._lower, self._upper], [other._lower, other._upper])
+
     def _numbers(self, names: Sequence[str]) -> Indices:
         return np.concatenate([self.elements.numbers[name].ravel() for name in names])
 

@@ -1,13 +1,16 @@
 """Prior: a distribution for each parameter, as written in a TOML file."""
 
 import copy
+import os
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from atsm_bayes.errors import SpecificationError, unknown_name
+from atsm_bayes.files import replacing
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.prior.distributions import DISTRIBUTIONS
 
@@ -19,8 +22,10 @@ _MATRIX_PARTS = {"diagonal", "off_diagonal"}
 class Prior:
     """Immutable. Each entry names a distribution and gives its arguments; see docs/priors.md."""
 
-    def __init__(self, name: str, description: str, entries: Mapping[str, Any]) -> None:
-        self._name, self._description = name, description
+    def __init__(
+        self, name: str, description: str, entries: Mapping[str, Any], family: str
+    ) -> None:
+        self._name, self._description, self._family = name, description, family
         self._entries = {key: _checked(key, entry) for key, entry in entries.items()}
 
     @property
@@ -46,7 +51,13 @@ class Prior:
             if change.get("distribution", kept.get("distribution")) != kept.get("distribution"):
                 kept = {}
             entries[key] = kept | dict(change)
-        return Prior(name, description, entries)
+        return Prior(name, description, entries, self._family)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a TOML file that `model(prior=path)` reads. It replaces any file at `path`."""
+        table = {"family": self._family, "description": self._description} | self._entries
+        with replacing(path) as temporary:
+            temporary.write_text(tomli_w.dumps(table), encoding="utf-8")
 
     def arguments(self, parameter: str, shape: tuple[int, ...]) -> dict[str, Array]:
         """The distribution's arguments for `parameter`, in order, each spread to `shape`."""

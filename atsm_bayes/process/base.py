@@ -109,6 +109,14 @@ class Process(ABC):
         """A draw of the last date's state given all the data."""
         return self.paths(panel, rng)[:, -1]
 
+    def shock_cumulants(self) -> list[Array] | None:
+        """If shocks are i.i.d.: their cumulant tensors from the second, until the rest are zero."""
+        return None
+
+    def component_probabilities(self, panel: YieldPanel) -> Array | None:
+        """If shocks are a mixture: (draw, date, component), given the data up to that date."""
+        return None
+
     @property
     def n_draws(self) -> int:
         return len(self.arrays["transition"])

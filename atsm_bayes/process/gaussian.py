@@ -22,7 +22,10 @@ from atsm_bayes.process.base import (
 
 
 class GaussianProcess(Process):
-    """Further arrays: shock_cov, and initial_mean and initial_cov for the first date's state."""
+    """Further arrays: shock_cov, and initial_mean and initial_cov for the first date's state.
+
+    With first_yields_unseen, the first date supplies only its macro series, and has no density.
+    """
 
     kind = "gaussian"
 
@@ -41,6 +44,9 @@ class GaussianProcess(Process):
         cov = np.expand_dims(self.arrays["shock_cov"], tuple(range(1, states.ndim - 1)))
         return np.broadcast_to(cov, (*states.shape, states.shape[-1]))
 
+    def shock_cumulants(self) -> list[Array]:
+        return [self.arrays["shock_cov"]]
+
     def draw_initial(self, rng: np.random.Generator) -> Array:
         (root,) = over_draws(covariance_root, self.arrays["initial_cov"])
         return draw_normal(self.arrays["initial_mean"], root, rng)
@@ -49,6 +55,8 @@ class GaussianProcess(Process):
         """Call `function` on each draw's arguments of `kalman_loglik`."""
         y, size = self.observations(panel), fixed_size(len(self.factors))
         yields, macro, n = self.loadings(self.maturities), self.macro(), len(self.maturities)
+        if "first_yields_unseen" in self.arrays:
+            y[0, :n] = np.nan
         rotation = np.empty((self.n_draws, 0, 0))
         if "error_basis" in self.arrays:
             # The filter takes independent errors, so correlated ones are rotated apart.
@@ -74,6 +82,8 @@ class GaussianProcess(Process):
         if "error_basis" in self.arrays:
             complete = panel.yields.notna().all(axis=1).to_numpy()
             log_density -= np.outer(np.linalg.slogdet(self.arrays["error_basis"])[1], complete)
+        if "first_yields_unseen" in self.arrays:
+            log_density[:, 0] = 0.0
         return Filtered(mean, log_density)
 
     def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
