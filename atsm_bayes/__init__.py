@@ -7,7 +7,7 @@ from atsm_bayes.catalogue import zoo
 from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
 
 if TYPE_CHECKING:
-    from atsm_bayes import datasets, ops
+    from atsm_bayes import datasets, ops, steps
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.data import YieldPanel, read_yields
     from atsm_bayes.fit import Fit, load
@@ -26,6 +26,7 @@ __all__ = [
     "ops",
     "quantiles",
     "read_yields",
+    "steps",
     "zoo",
 ]
 

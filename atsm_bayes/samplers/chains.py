@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.normal import Normal
 from atsm_bayes.kernels.jit import Array
 
 
@@ -24,3 +26,12 @@ class Chains:
     free: Array  # (chain, draw, coordinate)
     stats: dict[str, np.ndarray]  # each (chain, draw, ...)
     details: dict[str, Any] = field(default_factory=dict)
+
+
+def dispersed_start(density: Density, around: Normal, rng: np.random.Generator) -> Array:
+    """A standardised draw from `around`, drawn in until it is clear of walls and cliffs."""
+    z = rng.standard_normal(density.size)
+    floor = density(around.centre)[0] - 3 * density.size
+    while z.any() and not density(around.centre + around.root @ z)[0] > floor:
+        z /= 2
+    return z

@@ -144,13 +144,14 @@ def sample_modes(
             found = diagnostics.problems(summary, chains.stats)
             problems += [f"In mode {number + 1}: {text[0].lower()}{text[1:]}" for text in found]
     mixed = _mix(runs, sampled / sampled.sum(), run.rng)
-    details = {"modes": _table(problem, modes, weights, covered, mixed)} | mixed.details
+    details = {"modes": mode_table(problem, modes, weights, covered, mixed)} | mixed.details
     return Result("posterior", problem.constrain(mixed.free), mixed.stats, details, problems)
 
 
-def _table(
+def mode_table(
     problem: Problem, modes: list[Mode], weights: Array, covered: dict[int, int], mixed: Chains
 ) -> pd.DataFrame:
+    """A row a mode: its peak, the starts that reached it, its weight, and its parameters."""
     peaks = np.array([mode.peak.free for mode in modes])
     numbers = pd.RangeIndex(1, len(modes) + 1, name="mode")
     columns = {

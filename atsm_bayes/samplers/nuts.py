@@ -15,7 +15,7 @@ from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array, as_input
-from atsm_bayes.samplers.chains import Chains, Run
+from atsm_bayes.samplers.chains import Chains, Run, dispersed_start
 from atsm_bayes.samplers.modes import find_modes, sample_modes
 from atsm_bayes.tape import callbacks
 
@@ -47,12 +47,8 @@ class _Whitened(CompiledModel):
         return {}
 
     def _initial_point(self, seed: int) -> Array:
-        """Dispersed as the mode's normal approximation, but clear of walls and cliffs."""
-        z = np.random.default_rng(seed).standard_normal(self.n_dim)
-        floor = self.density(self.centre)[0] - 3 * self.n_dim
-        while not self.density(self.centre + self.root @ z)[0] > floor:
-            z /= 2
-        return z
+        around = Normal(self.centre, self.root)
+        return dispersed_start(self.density, around, np.random.default_rng(seed))
 
     def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *rest: Any) -> Any:
         tape = self.density.tape
