@@ -9,17 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from atsm_bayes import storage
 from atsm_bayes.analysis import history
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.forecast import forecast
-from atsm_bayes.checks import generator
+from atsm_bayes.checks import generator, whole_number
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import ConvergenceWarning, SpecificationError, notify
+from atsm_bayes.inference.bridge import Estimate
 from atsm_bayes.inference.methods import find_method
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.plots import PLOTS
 from atsm_bayes.record import Record, central_point, stored_points
+from atsm_bayes.samplers.evidence import log_marginal_likelihood
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -190,6 +194,33 @@ class Fit:
 
     def _problem(self) -> Problem:
         return self._record.specification.problem(self.data, with_prior=self.kind != "estimate")
+
+    def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+        problem = self._problem()
+        samples = problem.draw_prior(generator(0), 2000)[0], stored_points(self._record, problem)
+        return problem.table(samples[0]), problem.table(samples[1]), problem.labels
+
+    def log_marginal_likelihood(
+        self, method: str = "bridge", *, sweeps: int = 1000, seed: int | None = 0
+    ) -> Estimate:
+        """The log density of the data under the model and its prior: a `value` and its `se`.
+
+        `method` is "bridge", which takes a second, or "chib-jeliazkov", which runs tailored
+        Metropolis-Hastings for `sweeps` sweeps with each block in turn held fixed.
+        """
+        if self.kind != "posterior":
+            raise SpecificationError(
+                f"A marginal likelihood needs a posterior, and this is a{'n' * (self.kind == 'estimate')} "
+                f"{self.kind}: sample the model by NUTS."
+            )
+        if not self.converged:
+            notify(
+                "The fit has not converged, so nor has its marginal likelihood.", ConvergenceWarning
+            )
+        problem, modes = self._problem(), self._record.stats["mode"].to_numpy()
+        points, sweeps = stored_points(self._record, problem), whole_number("sweeps", sweeps, 20)
+        with threadpool_limits(1):
+            return log_marginal_likelihood(problem, points, modes, method, sweeps, generator(seed))
 
     def identification(self) -> "Identification":
         """`Model.identification` at the estimate, or at a central draw."""

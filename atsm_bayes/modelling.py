@@ -3,13 +3,15 @@
 import copy
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from atsm_bayes.checks import chosen_seed, whole_number
+from atsm_bayes.analysis.elicitation import elicit
+from atsm_bayes.analysis.prior_predictive import PriorPredictive, prior_predictive
+from atsm_bayes.checks import chosen_seed, generator, whole_number
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.estimators import METHODS
 from atsm_bayes.families import Family
@@ -20,6 +22,7 @@ from atsm_bayes.prior.spec import Prior
 from atsm_bayes.record import make_record
 from atsm_bayes.samplers import DEFAULT_LENGTHS, SAMPLERS
 from atsm_bayes.samplers.chains import Run
+from atsm_bayes.samplers.metropolis import block_table
 from atsm_bayes.samplers.modes import find_modes
 from atsm_bayes.specification import Specification, specify
 
@@ -92,6 +95,40 @@ class Model:
         modes = find_modes(problem.posterior, problem.starts(problem.posterior, rng), rng)
         return pymc_model(problem, modes[0].bulk)
 
+    def prior_predictive(
+        self, data: YieldPanel, *, draws: int = 1000, seed: int | None = None
+    ) -> PriorPredictive:
+        """Simulate parameters, factors and yields from the prior, truncation included.
+
+        `data` supplies the dates and maturities, and the scale of any prior marked standardised.
+        """
+        problem = self._specification.problem(data)
+        return prior_predictive(problem, whole_number("draws", draws), generator(seed))
+
+    def elicit(
+        self,
+        data: YieldPanel,
+        *,
+        mean_short_rate: Sequence[float] | None = None,
+        mean_spread: Sequence[float] | None = None,
+        half_life: Sequence[float] | None = None,
+        seed: int | None = 0,
+    ) -> Prior:
+        """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
+
+        They concern the long-run short rate and the 10-year yield's long-run spread over it, in
+        percent, and the half-life of the most persistent factor, in years. Pass the result as
+        `prior=`, or write its file with `save`.
+        """
+        stated = {
+            "mean_short_rate": mean_short_rate,
+            "mean_spread": mean_spread,
+            "half_life": half_life,
+        }
+        beliefs = {name: ends for name, ends in stated.items() if ends is not None}
+        with threadpool_limits(1):
+            return elicit(self._specification.problem(data), beliefs, generator(seed))
+
     def sample(
         self,
         data: YieldPanel,
@@ -135,6 +172,7 @@ class Model:
         check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
         with threadpool_limits(1):
             result = function(problem, run, **options)
+            result.details.setdefault("blocks", block_table(problem, result))
             return Fit(make_record(specification, problem, result, sampler, seed, started))
 
     def estimate(

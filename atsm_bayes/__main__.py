@@ -1,0 +1,4 @@
+from atsm_bayes.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""Whole samples simulated from a process, and its long-run features."""
+
+import numpy as np
+
+from atsm_bayes.analysis.forecast import measure, simulate_states
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import spectral_radius
+from atsm_bayes.process import Process
+
+
+def simulate_history(process: Process, n_dates: int, rng: np.random.Generator) -> Array:
+    """(draw, date, state), from the law of the first date on."""
+    first = process.draw_initial(rng)
+    return np.concatenate(
+        [first[:, None], simulate_states(process, first, n_dates - 1, rng)], axis=1
+    )
+
+
+def observe(
+    process: Process, states: Array, like: YieldPanel, rng: np.random.Generator
+) -> YieldPanel:
+    """The panel that a process of one draw shows at (1, date, state), with the gaps of `like`."""
+    yields = measure(process, states, list(process.maturities), rng)[0]
+    changes = {"yields": like.yields.mask(like.yields.notna(), yields)}
+    if like.macro is not None:
+        changes["macro"] = like.macro.mask(like.macro.notna(), process.macro().at(states)[0])
+    return like._replace(**changes)
+
+
+def mean_state(process: Process) -> Array:
+    """The stationary mean."""
+    intercept, transition = process.dynamics()
+    return np.linalg.solve(np.eye(intercept.shape[-1]) - transition, intercept[..., None])[..., 0]
+
+
+def long_run_features(process: Process) -> dict[str, Array]:
+    """By draw: the mean short rate, the mean 10-year spread over it, and a half-life in years."""
+    mean = mean_state(process)
+    rate = process.arrays["rate_intercept"] + np.vecdot(process.arrays["rate_loadings"], mean)
+    with np.errstate(divide="ignore"):
+        periods = np.log(0.5) / np.log(spectral_radius(process.arrays["transition"]))
+    return {
+        "mean_short_rate": rate,
+        "mean_spread": process.loadings([120]).at(mean)[:, 0] - rate,
+        "half_life": periods * process.step_months / 12,
+    }

@@ -1,0 +1,48 @@
+"""The `atsm` command. Its modules import the numerical stack only inside their functions."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from atsm_bayes.cli import data, fit, forecast, models, prior
+from atsm_bayes.cli.output import say
+from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
+
+app = typer.Typer(
+    name="atsm",
+    help="Term premia and forecast densities from a file of yields. Start with: atsm fit --out DIR",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (models.models, data.data, prior.prior, fit.fit, forecast.forecast):
+    app.command()(command)
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. The library's errors and notices are printed as one line each."""
+    shown: set[str] = set()
+    usual = warnings.showwarning
+
+    def show(message: Any, category: Any, *rest: Any) -> None:
+        if not issubclass(category, AtsmWarning):
+            usual(message, category, *rest)
+        elif (text := _one_line(message)) not in shown:
+            shown.add(text)
+            say(f"{'Warning' if category is ConvergenceWarning else 'Note'}: {text}", error=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AtsmWarning)
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="atsm")
+        except AtsmError as error:
+            say(f"Error: {_one_line(error)}", error=True)
+            sys.exit(1)

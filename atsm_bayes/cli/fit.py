@@ -1,0 +1,102 @@
+"""`atsm fit`: from a file of yields to a folder of results."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from atsm_bayes.cli import choices
+from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
+from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv, write_figure
+from atsm_bayes.cli.reading import Source, takes_panel
+from atsm_bayes.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from atsm_bayes.fit import Fit
+
+_FILES = (
+    *("fit.nc", "summary.csv", "term_premium.csv", "term_premium.png"),
+    *("fitted.csv", "fitted.png", "factors.csv", "factors.png", "report.html"),
+    *FORECAST_FILES,
+)
+
+
+@takes_panel
+def fit(
+    source: Source,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.")] = Path(
+        "results"
+    ),
+    model: choices.ModelName = "gaussian",
+    prior: choices.PriorName = None,
+    settings: choices.Settings = None,
+    restrictions: choices.Restrictions = None,
+    sampler: choices.Sampler = None,
+    method: choices.Method = None,
+    options: choices.Options = None,
+    draws: choices.Draws = None,
+    tune: choices.Tune = None,
+    chains: choices.Chains = None,
+    horizon: Horizon = 12,
+    seed: Seed = 1,
+    workers: choices.Workers = None,
+    scheduler: choices.Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a model, and write the fit with its tables and plots. With no FILE, use US yields."""
+    from atsm_bayes.analysis.forecast import checked_horizon
+    from atsm_bayes.parallel import open_executor
+
+    lengths = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+    given = {name: value for name, value in lengths.items() if value is not None}
+    if method is not None and given:
+        raise SpecificationError(
+            f"--{next(iter(given))} is for sampling: leave it or --method out."
+        )
+    chosen, data = (
+        choices.chosen_model(model, prior, settings, restrictions),
+        choices.chosen_data(source),
+    )
+    extra = choices.pairs("--option", options)
+    checked_horizon(horizon)
+    claim(out, _FILES, overwrite)
+    with ExitStack() as stack:
+        if workers is not None or scheduler is not None:
+            extra["executor"] = stack.enter_context(open_executor(workers, scheduler))
+        if method is not None or not (chosen.prior.entries or given):
+            result = chosen.estimate(data, method, **{"seed": seed} | extra)
+        else:
+            result = chosen.sample(data, **{"seed": seed} | given | extra)
+    result.save(out / "fit.nc")
+    for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
+        (out / name).unlink(missing_ok=True)
+    _write_results(result, out, horizon, seed)
+
+
+def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
+    import pandas as pd
+
+    from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.report.words import headline, verdict
+
+    write_csv(result.summary(), out / "summary.csv")
+    premium = result.term_premium()
+    parts = {str(name): quantiles(draws) for name, draws in premium.items()}
+    write_csv(pd.concat(parts, names=["quantity"]), out / "term_premium.csv")
+    write_csv(quantiles(result.factors()["factors"]), out / "factors.csv")
+    # One maturity at a time: a panel can have hundreds.
+    curves = [quantiles(result.fitted_yields([m])["yields"]) for m in result.data.maturities]
+    write_csv(pd.concat(curves).sort_index(), out / "fitted.csv")
+    for kind in ("term-premium", "fitted", "factors"):
+        write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
+    forecast = result.forecast(horizon, seed=seed)
+    write_forecast(result, forecast, out)
+    for line in (
+        *verdict(result),
+        "",
+        *headline(result, premium, forecast),
+        "",
+        f"Results are in {out}",
+    ):
+        say(line)

@@ -1,0 +1,78 @@
+"""Fan charts. Each draws the given `forecast`, or else makes one."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.plots import style
+from atsm_bayes.plots.history import spread_out
+
+if TYPE_CHECKING:
+    from atsm_bayes.fit import Fit
+
+
+def _after_history(axes: Axes, history: pd.Series, draws: xr.DataArray) -> None:
+    recent = history.iloc[-max(36, 3 * draws.sizes["horizon"]) :]
+    axes.plot(recent, color=style.INK, linewidth=1.2, label="Observed")
+    dates = pd.DatetimeIndex(draws["date"].to_numpy())
+    if pd.notna(history.iloc[-1]):  # Open the fan from the last observation.
+        origin = xr.full_like(draws.isel(horizon=[0]), history.iloc[-1])
+        draws, dates = xr.concat([origin, draws], "horizon"), dates.insert(0, history.index[-1])
+    style.fan(axes, dates, draws)
+    style.date_axis(axes)
+
+
+def over_time(
+    fit: "Fit",
+    *,
+    horizon: int = 12,
+    maturities: Sequence[float] | None = None,
+    forecast: xr.Dataset | None = None,
+) -> Figure:
+    forecast = fit.forecast(horizon, maturities, seed=0) if forecast is None else forecast
+    shown = maturities or spread_out(forecast["maturity"].to_numpy())
+    observed = fit.data.yields
+    figure, panels = style.grid(len(shown), sharey=True)
+    for axes, maturity in zip(panels, shown, strict=True):
+        if maturity not in observed:
+            observed[maturity] = fit.fitted_yields([maturity])["yields"].mean(("chain", "draw"))[
+                :, 0
+            ]
+        _after_history(axes, observed[maturity], forecast["yields"].sel(maturity=maturity))
+        first = axes.get_subplotspec().is_first_col()
+        style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
+    style.legend(panels[0], loc="upper left")
+    return figure
+
+
+def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
+    forecast = fit.forecast(horizon, seed=0) if forecast is None else forecast
+    last, latest = forecast.isel(horizon=-1).sortby("maturity"), fit.data.yields.iloc[-1].dropna()
+    figure, (axes,) = style.new_figure()
+    name = f"Observed on {latest.name:%Y-%m-%d}"
+    axes.plot(
+        latest.index / 12, latest, "o-", color=style.INK, markersize=4, linewidth=1, label=name
+    )
+    style.fan(axes, last["maturity"].to_numpy() / 12, last["yields"])
+    title = f"The yield curve forecast for {str(last['date'].to_numpy())[:10]}"
+    style.label(axes, title, "Maturity in years", style.PERCENT)
+    style.legend(axes, ncols=4, loc="lower right")
+    axes.margins(y=0.15)
+    return figure
+
+
+def macro(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
+    if (observed := fit.data.macro) is None:
+        raise SpecificationError("This model has no macro series to forecast: fit one that has.")
+    forecast = fit.forecast(horizon, seed=0) if forecast is None else forecast
+    figure, panels = style.grid(observed.shape[1], height=3.0)
+    for axes, name in zip(panels, observed, strict=True):
+        _after_history(axes, observed[name], forecast["macro"].sel(series=name))
+        style.label(axes, name)
+    style.legend(panels[0], loc="upper left")
+    return figure

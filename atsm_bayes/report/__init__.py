@@ -1,0 +1,1 @@
+"""A fit in plain words, and as one HTML page."""

@@ -1,0 +1,60 @@
+"""Sentences about a fit, for the terminal and for the page."""
+
+import xarray as xr
+
+from atsm_bayes.analysis.bands import quantile_array
+from atsm_bayes.fit import Fit
+from atsm_bayes.plots.style import tenor
+
+
+def with_band(draws: xr.DataArray) -> str:
+    """Such as "1.20 (90% band 0.61 to 1.85)"."""
+    low, median, high = quantile_array(draws, (0.05, 0.5, 0.95)).to_numpy().ravel()
+    return f"{median:.2f}" + (f" (90% band {low:.2f} to {high:.2f})" if draws.size > 1 else "")
+
+
+def verdict(fit: Fit) -> list[str]:
+    """What was fitted to what, and whether it can be trusted."""
+    dates, summary = fit.data.dates, fit.summary()
+    lines = [
+        f"{fit.model.name} by {fit.method}: {len(dates)} {fit.data.frequency} dates from "
+        f"{dates[0]:%Y-%m} to {dates[-1]:%Y-%m}, {len(fit.data.maturities)} maturities."
+    ]
+    if fit.kind == "estimate":
+        figures = (
+            ""
+            if fit.loglik is None
+            else f" Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
+        )
+    else:
+        figures = f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS {summary['ess_bulk'].min():,.0f}"
+        stats = fit.idata.children.get("sample_stats", {})
+        if "diverging" in stats:
+            figures += f", divergent draws {float(stats['diverging'].mean()):.2%}"
+        figures += "."
+    lines.append(("Converged." if fit.converged else "NOT CONVERGED.") + figures)
+    if fit.kind == "quasi-posterior":
+        lines.append("The bands are of a quasi-posterior: it rests on moments, not a likelihood.")
+    if "modes" in fit.details and (count := (fit.details["modes"]["share_of_draws"] > 0).sum()) > 1:
+        lines.append(
+            f"The posterior has {count} modes that matter, and the draws mix them by weight."
+        )
+    return lines + fit.problems
+
+
+def headline(fit: Fit, premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
+    """The latest term premium, and the last forecast, at the premium's maturity."""
+    latest = premium.isel(date=-1, maturity=0)
+    maturity = float(latest["maturity"])
+    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    rows = {
+        "fitted yield": latest["yields"],
+        "expected short rate": latest["expected_short_rate"],
+        "term premium": latest["term_premium"],
+    }
+    return [
+        f"The {tenor(maturity)} yield on {fit.data.dates[-1]:%Y-%m-%d}, in percent a year:",
+        *(f"  {name:<20} {with_band(draws)}" for name, draws in rows.items()),
+        f"The {tenor(float(ahead['maturity']))} yield on {str(ahead['date'].to_numpy())[:10]}:",
+        f"  {'forecast':<20} {with_band(ahead['yields'])}",
+    ]
