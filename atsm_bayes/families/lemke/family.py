@@ -6,6 +6,7 @@ quarterly data. `derived` reports the paper's own symbols, in its per-period dec
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,6 @@ class Shocks(NamedTuple):
 class Lemke(Family):
     name = "lemke"
     Settings = Settings
-    n_starts = 6
 
     def __init__(self, settings: Settings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -89,7 +89,9 @@ class Lemke(Family):
         if self.is_mixture:
             found += [
                 Parameter("omega", ("wider_component",), lower=0.0, upper=1.0),
-                Parameter("c", _BY_COMPONENT, lower=np.eye(len(self._mixed))[-1]),
+                Parameter(
+                    "c", _BY_COMPONENT, lower=np.eye(len(self._mixed))[-1], upper=settings.largest_c
+                ),
             ]
             if settings.means == "free":
                 found.append(Parameter("shift", _BY_COMPONENT))
@@ -269,8 +271,9 @@ class Lemke(Family):
         usual = np.r_[0.02, 0.6 * np.geomspace(1, 6 if self.size > 2 else 1, self.size - 1)]
         error_sd, spread = guesses.residual_sd(self._filled, self.size), 0.0
         steps = (self.n_components - 1, len(self._mixed))
-        while True:
-            speeds = np.sort(usual * np.exp(0.8 * spread * rng.normal(size=self.size)))
+        # Slow, nearly collinear factors can be a mode of their own, as in Japanese yields.
+        for pace in cycle((1.0, 0.15, 0.4, 1.0, 0.1, 2.0)):
+            speeds = np.sort(pace * usual * np.exp(0.5 * spread * rng.normal(size=self.size)))
             errors = np.full(self.periods.size, error_sd)
             if spread:  # Modes differ in which maturities they fit tightest.
                 errors[rng.choice(errors.size, self.size, replace=False)] /= 5

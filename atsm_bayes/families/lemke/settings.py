@@ -17,6 +17,9 @@ class Settings:
     n_components: int = 2
     #: The factors, counted from the slowest, whose shocks differ between components.
     mixed_factors: Literal["all"] | tuple[int, ...] = "all"
+    #: The most that a variance may grow from one component to the next. Beyond it lie optima with
+    #: shocks far larger than any in the sample, whose only use is to bend the mean curve.
+    largest_c: float = 100.0
     means: Literal["zero", "free"] = "zero"
     covariances: Literal["diagonal", "full"] = "diagonal"
     dynamics: Literal["diagonal", "full"] = "diagonal"
@@ -35,6 +38,10 @@ class Settings:
             raise LimitError(
                 f"Too many components ({self.n_components:,}, and the limit is {MOST_COMPONENTS}): "
                 "two or three describe the tails of yield changes."
+            )
+        if self.largest_c <= 1:
+            raise SpecificationError(
+                f"The setting largest_c is {self.largest_c:g}, but must be above 1."
             )
         mixed = self.mixed
         if self.n_components > 1 and not (mixed and mixed[0] >= 1 and mixed[-1] <= self.n_factors):
