@@ -43,7 +43,7 @@ def grid(
     `shift` slides them by a part of a step.
     """
     reach = np.sqrt((shape + np.sqrt(2.0 * shape * tail) + tail) / (1.0 - persistence))
-    start = -2.0 * _BEND / step + shift * step
+    start = -3.0 * _BEND / step + shift * step
     size = int(((reach if reach < _FURTHEST else _FURTHEST) - start) / step) + 2
     nodes, weights = np.empty(size), np.empty(size)
     for k in range(size):

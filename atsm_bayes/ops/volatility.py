@@ -45,6 +45,9 @@ normal_equations = KernelOp(
     " -> information(g,r,g,r), moments(g,r)",
 )
 lower_root = KernelOp(heteroskedastic.lower_root, "matrix(m,m) -> root(m,m)")
+cholesky = KernelOp(
+    positivity.cholesky, "cov(m,m) -> root(m,m)", adjoint=positivity.cholesky_adjoint
+)
 row_minima = KernelOp(
     positivity.row_minima, "table(k,n) -> minima(k)", adjoint=positivity.row_minima_adjoint
 )
@@ -58,7 +61,7 @@ _LOGPDF = KernelOp(
     "x(n), shape(), intensity(n) -> values(n)",
     adjoint=noncentral_gamma.noncentral_gamma_logpdf_adjoint,
 )
-_QUADRATURE = KernelOp(
+quadrature_by_series = KernelOp(
     quadrature.quadrature_loglik,
     "residuals(g,n), covs(k,g,g), shape(), persistence(), step(), tail() -> loglik()",
     returns_gradient=True,
@@ -93,7 +96,7 @@ def quadrature_loglik(
     reach to where its stationary law has a tail of about exp(-tail).
     """
     covs = pt.stack([cov, cov_slope])
-    return _QUADRATURE(pt.as_tensor(residuals).T, covs, shape, persistence, step, tail)
+    return quadrature_by_series(pt.as_tensor(residuals).T, covs, shape, persistence, step, tail)
 
 
 def creal_wu_loadings(

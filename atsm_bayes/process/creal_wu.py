@@ -139,7 +139,7 @@ class SpannedProcess(Process):
         gamma = (shape - self._aligned("shape_q", states)) / np.sqrt(shape + counts)
         return gamma, (counts - self._counts(states, "_q")) / np.sqrt(counts)
 
-    def _implied(self, panel: YieldPanel) -> Array:
+    def implied(self, panel: YieldPanel) -> Array:
         """(draw, date, state), with zeros for the latent states."""
         seen, n = self.observations(panel), len(self.maturities)
         weights = self.arrays["exact_weights"][0]
@@ -161,7 +161,7 @@ class SpannedProcess(Process):
         intercept, slope = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
         return Loadings(intercept, slope[..., self._observed])
 
-    def _error_density(self, panel: YieldPanel, states: Array) -> Array:
+    def error_density(self, panel: YieldPanel, states: Array) -> Array:
         """By date: the log density of the pricing errors, and the Jacobian of the inversion."""
         exact, noisy = self.arrays["exact_weights"][0], self.arrays["noisy_weights"][0]
         seen, fitted = (
@@ -213,15 +213,15 @@ class SpannedProcess(Process):
 
     def filter(self, panel: YieldPanel) -> Filtered:
         """A date whose yields imply a volatility factor of zero or less has no density."""
-        states = self._implied(panel)
-        log_density = self._error_density(panel, states)
+        states = self.implied(panel)
+        log_density = self.error_density(panel, states)
         steps, filtered, _ = self._complete(states, None)
         log_density[:, 0] = 0.0
         log_density[:, 1:] += steps
         return Filtered(filtered, log_density)
 
     def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
-        states = self._implied(panel)
+        states = self.implied(panel)
         return self._complete(states, rng)[2] if self._has_latent_states else states
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:

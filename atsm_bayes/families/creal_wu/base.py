@@ -161,7 +161,7 @@ class CurveModel(Family):
             return Parameter(name, dims, transform=Squared(lower), **rest)
         return Parameter(name, dims, lower=lower, **rest)
 
-    def shock_root(self, name: str, *leading: str) -> Parameter:
+    def shock_root(self, name: str, *leading: str, **rest: Any) -> Parameter:
         signed = ~np.eye(self.n_shocked, dtype=bool) | self.estimating
         return Parameter(
             name,
@@ -169,6 +169,7 @@ class CurveModel(Family):
             lower=np.where(signed, -np.inf, 0.0),
             pattern=triangular(self.n_shocked),
             unit=np.sqrt(self.years) * self.sizes[:, None],
+            **rest,
         )
 
     def macro_pricing_parameters(self) -> list[Parameter]:
@@ -333,6 +334,8 @@ class CurveModel(Family):
         k, n = self.n_spanned, self.n_observed
         transition, centre = self.transition(values), self.sample_mean(values)
         per_intercept = mean_per_intercept(transition[k:n, k:n], self.observations.n_steps)
+        if self.estimating:  # With no prior, nothing else fixes the mean near a unit root.
+            per_intercept = invert(np.eye(n - k) - transition[k:n, k:n])[0]
         if k:
             spill = transition[k:n, :k] @ (self._volatility_mean(values) - centre[:k])
             centre = centre[k:] + per_intercept @ spill

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.volatility import complementary
+from atsm_bayes.ops.volatility import cholesky, complementary
 from atsm_bayes.prior.transforms import Transform, Values
 
 type Mapped = tuple[Sequence[Tensor], Tensor]
@@ -31,6 +32,11 @@ def positive(free: Tensor, closed: bool) -> tuple[Tensor, Tensor]:
 def from_positive(value: Any, closed: bool) -> Any:
     """The inverse of `positive`, for a tensor or an array."""
     return np.sqrt(value) if closed else np.log(value)
+
+
+def _arcsinh(x: Tensor) -> Tensor:
+    """In operations that a tape has."""
+    return pt.sign(x) * pt.log(abs(x) + pt.sqrt(1 + pt.sqr(x)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +64,7 @@ class SignedScale(Transform):
         return [up - down], pt.log(up + down).sum()
 
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
-        half = abs(values[0]) / (2 * _SMALLEST_SCALE)
-        return [pt.sign(values[0]) * pt.log(half + pt.sqrt(1 + pt.sqr(half)))]
+        return [_arcsinh(values[0] / (2 * _SMALLEST_SCALE))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,58 @@ class StableSpeeds(Transform):
 
         self._walk(earlier, choose)
         return [pt.stack(free)]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCovariance(Transform):
+    """The roots L_0 and L_i of the covariance L_0 L_0' + sum_i h_i L_i L_i'.
+
+    The data fix its value at a `typical` h far better than how that is shared out. So L_0's
+    coordinates are that total's root, and the others are the ratios L_0^-1 L_i.
+    """
+
+    typical: float
+    units: Array  # of each row
+
+    def _stretch(self, diagonals: Tensor) -> Tensor:
+        """Correlations between the parts move the ratios in proportion to this."""
+        length = pt.sqrt(1 + pt.sqr(diagonals).sum(axis=0))
+        return length[:, None] * length
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        (count, size), rows = free[1].type.shape[:2], np.arange(len(self.units))
+        identity, below = np.eye(size), np.tri(size, k=-1)
+        log_total, log_ratios = (pt.diagonal(array, axis1=-2, axis2=-1) for array in free)
+        total = self.units[:, None] * (identity * pt.exp(log_total) + below * free[0])
+        stretch, up = self._stretch(pt.exp(log_ratios)), pt.exp(below * free[1])
+        ratios = identity * pt.exp(log_ratios)[:, None] + below * stretch * (up - 1 / up) / 2
+        whole = cholesky(identity + sum(ratios[i] @ ratios[i].T for i in range(count)))
+        base = total @ (np.tri(size) * invert(whole)[0])
+        log_jacobian = (
+            log_total.sum()
+            + log_ratios.sum()
+            + (below * pt.log(stretch * (up + 1 / up) / 2)).sum()
+            - ((size - rows) * pt.log(whole.diagonal())).sum()
+            + count * ((rows + 1) * pt.log(base.diagonal() / np.sqrt(self.typical))).sum()
+            + (rows + 1) @ np.log(self.units)
+        )
+        slopes = pt.stack([base @ ratios[i] for i in range(count)]) / np.sqrt(self.typical)
+        return [base, slopes], log_jacobian
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        count, size = values[1].type.shape[:2]
+        identity, below = np.eye(size), np.tri(size, k=-1)
+        # Bounds keep the diagonals positive. A root that is restricted to zero must pass here.
+        base, slopes = (below * x + identity * pt.maximum(x, 1e-30) for x in values)
+        slopes = [np.sqrt(self.typical) * slopes[i] for i in range(count)]
+        total = cholesky(sum(root @ root.T for root in [base, *slopes])) / self.units[:, None]
+        ratios = pt.stack([invert(base)[0] @ root for root in slopes])
+        diagonals = pt.stack([root.diagonal() / base.diagonal() for root in slopes])
+        return [
+            identity * pt.log(total.diagonal()) + below * total,
+            identity * pt.log(diagonals)[:, None]
+            + below * _arcsinh(ratios / self._stretch(diagonals)),
+        ]
 
 
 class Floors(NamedTuple):

@@ -16,6 +16,7 @@ from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, Pricing, Sho
 from atsm_bayes.families.creal_wu.coordinates import (
     Floors,
     PositiveFactors,
+    SharedCovariance,
     SignedScale,
     StableSpeeds,
 )
@@ -110,10 +111,22 @@ class Spanned(CurveModel):
         return [
             *[Parameter("kappa_1", unit=0.1)] * bool(self.n_curve),
             Parameter("kappa_gap", ("faster_root",), least, pattern=np.where(tied, 0.0, FREE)),
-            self.shock_root("Sigma_0f"),
+            *self._shock_roots(),
             *self.macro_pricing_parameters(),
             *(self._volatility_parameters() if self.n_spanned else [Parameter("drift_Q")]),
             *self.physical_parameters(),
+        ]
+
+    def _shock_roots(self) -> list[Parameter]:
+        if not (self.n_spanned and self.n_shocked):
+            return [self.shock_root("Sigma_0f")]
+        longest = self.observations.signals[:, self.n_exact]
+        typical = longest.mean() - longest.min() + 0.5 * longest.std()
+        shared = SharedCovariance(typical, np.sqrt(self.years) * self.sizes)
+        transform = None if self.estimating else shared
+        return [
+            self.shock_root("Sigma_0f", transform=transform),
+            self.shock_root("Sigma_if", "volatility", transform=transform),
         ]
 
     def _volatility_parameters(self) -> list[Parameter]:
@@ -123,7 +136,6 @@ class Spanned(CurveModel):
         factors = PositiveFactors(self._floors, closed)
         stable = StableSpeeds(self.years) if self.spills and not closed else None
         return [
-            self.shock_root("Sigma_if", "volatility"),
             Parameter("Sigma_fh", ("shocked", "volatility"), unit=self.sizes[:, None]),
             Parameter("delta_Sigma_h", _VECTOR, transform=SignedScale(), unit=self.years),
             Parameter("kappa_h_Q", _VECTOR, np.r_[-np.inf, np.zeros(k - 1)], unit=0.1),
