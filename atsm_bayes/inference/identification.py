@@ -23,6 +23,8 @@ _BY_MOMENTS = ("gmm", "quasi-bayes")
 _DECAY_TIMES = 3.0
 # A parameter takes part in a direction if its share of the largest effect is above this.
 _TAKES_PART = 1e-3
+# A tolerance above this is too coarse to tell flat from weak.
+_ROUGH = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +106,12 @@ def identify(problem: Problem, point: Array, method: str | None = None) -> Ident
     rank = int(np.logical_and.accumulate(singular > noise).sum())
     roots = np.linalg.eigvals(problem.process(point).arrays["transition"][0])
     warnings = _warnings(problem, roots, len(slopes) if basis == "information matrix" else None)
+    tolerance = float(noise[min(rank, problem.size - 1)] / largest)
+    if rank < problem.size and tolerance > _ROUGH:
+        warnings.append(
+            f"Derivatives here are good to only {tolerance:.0e}, so a direction that seems flat "
+            "may just be weak. Check at a less extreme point."
+        )
     for message in warnings:
         notify(message)
     return Identification(
@@ -111,7 +119,7 @@ def identify(problem: Problem, point: Array, method: str | None = None) -> Ident
         rank,
         problem.size,
         singular / largest,
-        float(noise[min(rank, problem.size - 1)] / largest),
+        tolerance,
         [_direction(flat, units, problem.labels) for flat in _sparse(axes[rank:])],
         _direction(axes[max(rank - 1, 0)], units, problem.labels, least=0.1),
         float(np.abs(roots).max()),

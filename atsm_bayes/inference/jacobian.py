@@ -8,7 +8,7 @@ import numpy as np
 from atsm_bayes.kernels.jit import Array
 
 _RATIO = 4.0
-_STEPS = 1e-2 / _RATIO ** np.arange(8)
+_STEPS = 1e-2 / _RATIO ** np.arange(12)
 
 
 class Jacobian(NamedTuple):

@@ -1,0 +1,90 @@
+"""Coordinates in which these models sample well."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.ops.linalg import Tensor, free_matrix, invert, stable_matrix
+from atsm_bayes.prior.parameters import FREE, triangular
+from atsm_bayes.prior.transforms import Stable, Transform, Values
+
+# Lets a restriction make two ordered elements equal.
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class NormalForm(Transform):
+    """rho_Q, with its latent block in the given form and no root larger than `largest`."""
+
+    size: int
+    n_latent: int
+    form: str
+    largest: float
+
+    @property
+    def pattern(self) -> Array:
+        """In form (33) the last element repeats the one before it: see `completed`."""
+        pattern = np.full((self.size, self.size), FREE)
+        if self.form != "unrestricted":
+            pattern[-self.n_latent :, -self.n_latent :] = triangular(self.n_latent)
+        if self.form == "complex":
+            pattern[-2:, -1] = FREE, 0.0
+        return pattern
+
+    def completed(self, matrix: Tensor) -> Tensor:
+        return matrix[-1, -1].set(matrix[-2, -2]) if self.form == "complex" else matrix
+
+    @property
+    def pairs(self) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+        """Positions of which the first holds the larger element."""
+        if self.form == "unrestricted":
+            return []
+        last, pair = self.size - 1, self.form == "complex"
+        diagonal = range(self.size - self.n_latent, last - 2 * pair)
+        return [((i, i), (i + 1, i + 1)) for i in diagonal] + pair * [
+            ((last, last - 1), (last - 1, last))
+        ]
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
+        matrix, log_jacobian = free[0], pt.zeros(())
+        for larger, smaller in self.pairs:
+            matrix = matrix[smaller].set(matrix[larger] - pt.exp(free[0][smaller]))
+            log_jacobian += free[0][smaller]
+        n_free = int(np.isnan(self.pattern).sum())
+        (stable,), log_slope = Stable(n_free=n_free).forward([self.completed(matrix)], earlier)
+        return [self.largest * stable], log_jacobian + log_slope + n_free * np.log(self.largest)
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        free = matrix = free_matrix(self.completed(values[0]) / self.largest)
+        for larger, smaller in self.pairs:
+            free = free[smaller].set(pt.log(matrix[larger] - matrix[smaller] + _TINY))
+        return [free]
+
+
+@dataclass(frozen=True, eq=False)
+class StablePrices(Transform):
+    """Lambda, such that rho = rho_Q + Sigma Lambda is stable. The coordinates are rho's."""
+
+    around: Callable[[Values], tuple[Tensor, Tensor]]  # rho_Q and Sigma
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
+        (rho_q, sigma), (rho, log_jacobian) = self.around(earlier), stable_matrix(free[0])
+        inverse, log_det = invert(sigma)
+        return [inverse @ (rho - rho_q)], log_jacobian - rho.type.shape[0] * log_det
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        rho_q, sigma = self.around(earlier)
+        return [free_matrix(rho_q + sigma @ values[0])]
+
+
+def conditional_normal(design: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and a covariance root of x, when design @ x - target is standard normal."""
+    cov = left = invert(design.T @ design)[0]
+    columns = []
+    for column in range(cov.type.shape[0]):
+        columns.append(left[:, column] / pt.sqrt(left[column, column]))
+        left = left - pt.outer(columns[-1], columns[-1])
+    return cov @ (design.T @ target), pt.stack(columns, axis=1)
