@@ -1,5 +1,7 @@
 """Checks on the plain arguments that several functions share."""
 
+from collections.abc import Callable, Mapping, Sequence
+from itertools import count
 from numbers import Integral
 from typing import Any
 
@@ -43,3 +45,22 @@ def maturity_list(maturities: Any) -> list[float]:
             f"maturities is {maturities!r}: give positive numbers of months, such as [24, 120]."
         )
     return list(dict.fromkeys(int(month) if month % 1 == 0 else float(month) for month in months))
+
+
+def by_name[Item](
+    items: Any, kind: type[Item], name_of: Callable[[Item], str], reserved: Sequence[str] = ()
+) -> dict[str, Item]:
+    """One item, a list or a mapping of them, each under a name of its own."""
+    listed = list(items.values()) if isinstance(items, Mapping) else items
+    listed = listed if isinstance(listed, list | tuple) else [listed]
+    if not (listed and all(isinstance(item, kind) for item in listed)):
+        raise SpecificationError(
+            f"Give a {kind.__name__}, a list of them, or a dict of them by name."
+        )
+    named: dict[str, Item] = {}
+    for name, item in zip(
+        items if isinstance(items, Mapping) else map(name_of, listed), listed, strict=True
+    ):
+        spellings = (f"{name} ({copy})" if copy > 1 else str(name) for copy in count(1))
+        named[next(x for x in spellings if x not in named and x not in reserved)] = item
+    return named

@@ -28,3 +28,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             f"Cannot write {target} ({error.strerror or error}): check that its folder exists, "
             "can be written to and has room."
         ) from None
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot make the folder {folder} ({error.strerror}): choose another place."
+        ) from None

@@ -2,7 +2,9 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +14,16 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes import storage
-from atsm_bayes.analysis import history
+from atsm_bayes.analysis import decomposition, history, responses, updating
+from atsm_bayes.analysis.events import event_probability
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.forecast import forecast
+from atsm_bayes.analysis.quantities import parse_quantity, with_legs
+from atsm_bayes.analysis.scenarios import scenario
 from atsm_bayes.checks import generator, whole_number
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.errors import ConvergenceWarning, SpecificationError, notify
+from atsm_bayes.errors import ConvergenceWarning, DataError, SpecificationError, notify
+from atsm_bayes.files import replacing
 from atsm_bayes.inference.bridge import Estimate
 from atsm_bayes.inference.methods import find_method
 from atsm_bayes.inference.problem import Problem
@@ -147,6 +153,7 @@ class Fit:
         horizon: int = 12,
         maturities: Maturities = None,
         *,
+        given: Mapping[Any, Any] | None = None,
         draws: int | None = None,
         seed: int | None = None,
     ) -> xr.Dataset:
@@ -154,8 +161,103 @@ class Fit:
 
         They carry the uncertainty in parameters, in today's state, in shocks and in measurement.
         `draws` is the number of paths a chain: by default one a draw, or 2,000 for a lone estimate.
+
+        `given` makes it a scenario: paths by maturity, spread or macro series, such as
+        `{3: [4.0, 4.25], "120-3": {12: 0.0}, "inflation": 2.0}`.
         """
-        return forecast(self._fitted, horizon, maturities, draws, generator(seed))
+        if given is None:
+            return forecast(self._fitted, horizon, maturities, draws, generator(seed))
+        return scenario(self._fitted, horizon, maturities, draws, given, generator(seed))
+
+    def probability(
+        self,
+        quantity: Any,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        horizon: int = 12,
+        given: Mapping[Any, Any] | None = None,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The probability of an event `at` each horizon, and at least once `by` it.
+
+        `quantity` is named as in a scenario, so inversion is `probability("120-3", below=0)`.
+        """
+        weights = parse_quantity(quantity, self._fitted.process.series)
+        months = with_legs([self._fitted.benchmark_maturity], [weights])
+        return event_probability(
+            self.forecast(horizon, months, given=given, seed=seed), weights, below, above
+        )
+
+    def decompose(self, maturities: Maturities = None, *, forward: float = 0) -> xr.Dataset:
+        """By date, `rate` = `expected_short_rate` + `risk_premium` + `convexity`.
+
+        `term_premium` is the last two together. With `forward`, the rate is for a loan that starts
+        so many months ahead: 5y5y is `decompose(60, forward=60)`.
+        """
+        return decomposition.decompose(self._fitted, maturities, forward)
+
+    def premium_by_factor(self, maturities: Maturities = None) -> xr.Dataset:
+        """The term premium as its long-run `mean` plus each factor's `contribution`, by date."""
+        return decomposition.premium_by_factor(self._fitted, maturities)
+
+    def excess_returns(
+        self, maturities: Maturities = None, *, horizon: int | None = None
+    ) -> xr.Dataset:
+        """By date, the expected log `excess_return` from holding a bond `horizon` periods, or a year."""
+        return decomposition.excess_returns(self._fitted, maturities, horizon)
+
+    def responses(
+        self,
+        horizon: int = 60,
+        maturities: Maturities = None,
+        *,
+        shocks: str = "orthogonalised",
+        order: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Of `yields`, `term_premium` and any `macro` series, to a one-deviation shock to each factor.
+
+        `shocks` is "orthogonalised", with the factors in `order` first, or "generalised".
+        """
+        return responses.responses(self._fitted, horizon, maturities, shocks, order)
+
+    def variance_decomposition(
+        self,
+        horizon: int = 60,
+        maturities: Maturities = None,
+        *,
+        shocks: str = "orthogonalised",
+        order: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Each shock's share of the forecast variance of the variables in `responses`.
+
+        Measurement error is left out. Generalised shares overlap, so they need not sum to one.
+        """
+        return responses.variance_decomposition(self._fitted, horizon, maturities, shocks, order)
+
+    def update(self, new_data: YieldPanel) -> "Fit":
+        """A fit with the same draws that has also filtered the later dates of `new_data`.
+
+        It warns if the parameters have gone stale, and `details["update"]` gives the evidence.
+        """
+        record = self._record
+        if not isinstance(new_data, YieldPanel):
+            raise DataError(
+                "The new data must be a YieldPanel: use read_yields or YieldPanel.from_frame."
+            )
+        if new_data.macro is not None and not set(record.process.series) <= set(new_data.macro):
+            with suppress(DataError):  # The family may build its series from others.
+                built = record.specification.prepare(new_data)
+                new_data = (
+                    built
+                    if built.macro is not None and list(built.macro) == list(record.process.series)
+                    else new_data
+                )
+        panel = updating.extended(record.panel, new_data)
+        evidence = updating.staleness(record.process, panel, record.details["fitted_until"])
+        if evidence["stale"]:
+            notify(f"The fit has gone stale, as {evidence['stale']}: fit the model again.")
+        return Fit(replace(record, panel=panel, details=record.details | {"update": evidence}))
 
     def predictive_checks(
         self, data: YieldPanel | None = None, *, draws: int = 200, seed: int | None = None
@@ -193,7 +295,8 @@ class Fit:
         return prices_of_risk(self._fitted)
 
     def _problem(self) -> Problem:
-        return self._record.specification.problem(self.data, with_prior=self.kind != "estimate")
+        fitted = self.data.select(end=self._record.details["fitted_until"])
+        return self._record.specification.problem(fitted, with_prior=self.kind != "estimate")
 
     def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
         problem = self._problem()
@@ -242,6 +345,21 @@ class Fit:
     def plot(self, kind: str = "term-premium", **options: Any) -> "Figure":
         """A matplotlib figure. docs/outputs.md lists the kinds and their options."""
         return find_method("plot", PLOTS, kind, options)(self, **options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        horizon: int = 12,
+        seed: int | None = 0,
+    ) -> None:
+        """Write one self-contained HTML page. It replaces any file at `path`."""
+        from atsm_bayes.report.page import render
+
+        page = render(self, self.forecast(horizon, seed=seed), title)
+        with replacing(path) as temporary:
+            temporary.write_text(page, encoding="utf-8")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file. It replaces any file at `path` whole, or not at all."""

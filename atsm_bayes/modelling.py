@@ -3,7 +3,8 @@
 import copy
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from atsm_bayes.estimators import METHODS
 from atsm_bayes.families import Family
 from atsm_bayes.fit import Fit
 from atsm_bayes.inference.methods import find_method
+from atsm_bayes.inference.result import Result
 from atsm_bayes.limits import check_limit
 from atsm_bayes.prior.spec import Prior
 from atsm_bayes.record import make_record
@@ -29,7 +31,10 @@ from atsm_bayes.specification import Specification, specify
 if TYPE_CHECKING:
     import pymc as pm
 
+    from atsm_bayes.analysis.calibration import Calibration
     from atsm_bayes.inference.identification import Identification
+
+_SAMPLING = {"sampler", "draws", "tune", "chains"}
 
 
 def model(
@@ -156,18 +161,11 @@ class Model:
         """
         started, specification = time.perf_counter(), self._specification
         sampler, seed = sampler or specification.sampler, chosen_seed(seed)
-        function = find_method(
-            "sampler", {**SAMPLERS, **specification.definition.samplers}, sampler, options
+        function = self._sampler(sampler, options)
+        lengths = _lengths(
+            DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"]), draws, tune, chains
         )
-        usual = DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"])
-        run = Run(
-            whole_number("draws", usual[0] if draws is None else draws),
-            whole_number("tune", usual[1] if tune is None else tune, 0),
-            whole_number("chains", usual[2] if chains is None else chains),
-            np.random.default_rng(seed),
-            progress,
-            may_extend=draws is None,
-        )
+        run = Run(*lengths, np.random.default_rng(seed), progress, may_extend=draws is None)
         problem = specification.problem(data)
         check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
         with threadpool_limits(1):
@@ -189,13 +187,78 @@ class Model:
         """
         started, specification = time.perf_counter(), self._specification
         method, seed = method or specification.method, chosen_seed(seed)
-        function = find_method(
-            "method", {**METHODS, **specification.definition.methods}, method, options
-        )
+        function = self._estimator(method, options)
         problem = specification.problem(data, with_prior=False)
         with threadpool_limits(1):
             result = function(problem, np.random.default_rng(seed), **options)
             return Fit(make_record(specification, problem, result, method, seed, started))
+
+    def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
+        table = {**SAMPLERS, **self._specification.definition.samplers}
+        return find_method("sampler", table, name or self._specification.sampler, options)
+
+    def _estimator(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
+        table = {**METHODS, **self._specification.definition.methods}
+        return find_method("method", table, name or self._specification.method, options)
+
+    def _is_estimated(self, method: str | None, options: Mapping[str, Any]) -> bool:
+        lacks_posterior = self._specification.definition.no_posterior is not None
+        return method is not None or (lacks_posterior and not options.keys() & _SAMPLING)
+
+    def _check_options(self, method: str | None, options: Mapping[str, Any]) -> None:
+        if self._is_estimated(method, options):
+            self._estimator(method, options)
+        else:
+            own = {name: value for name, value in options.items() if name not in _SAMPLING}
+            self._sampler(options.get("sampler"), own)
+
+    def _fit(
+        self,
+        data: YieldPanel,
+        method: str | None,
+        seed: int,
+        progress: bool,
+        options: Mapping[str, Any],
+    ) -> Fit:
+        """Sample, unless a method is named or the model has no posterior."""
+        self._check_options(method, options)
+        if self._is_estimated(method, options):
+            return self.estimate(data, method, seed=seed, **options)
+        return self.sample(data, seed=seed, progress=progress, **options)
+
+    def calibrate(
+        self,
+        data: YieldPanel,
+        sampler: str | None = None,
+        *,
+        replications: int = 200,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = 0,
+        executor: Executor | int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> "Calibration":
+        """Check the model, its prior and a sampler together, by simulation-based calibration.
+
+        Each replication simulates a panel shaped like `data` and fits it, by default with one
+        chain of 500 draws after 300. `executor` is as in `backtest`.
+        """
+        from atsm_bayes.analysis.calibration import calibrate
+
+        function, lengths = (
+            self._sampler(sampler, options),
+            _lengths((500, 300, 1), draws, tune, chains),
+        )
+        whole_number("draws", lengths[0] * lengths[2], 100)
+        count, problem = (
+            whole_number("replications", replications),
+            self._specification.problem(data),
+        )
+        return calibrate(
+            problem, function, options, lengths, count, generator(seed), executor, progress
+        )
 
     def identification(
         self, data: YieldPanel, at: Mapping[str, Any] | None = None
@@ -207,3 +270,13 @@ class Model:
         from atsm_bayes.inference.identification import identify_at
 
         return identify_at(self._specification.problem(data, with_prior=False), at or {})
+
+
+def _lengths(
+    usual: tuple[int, int, int], draws: Any, tune: Any, chains: Any
+) -> tuple[int, int, int]:
+    return (
+        whole_number("draws", usual[0] if draws is None else draws),
+        whole_number("tune", usual[1] if tune is None else tune, 0),
+        whole_number("chains", usual[2] if chains is None else chains),
+    )

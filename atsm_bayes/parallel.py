@@ -1,20 +1,34 @@
 """The one way in which independent jobs are spread over processes or machines."""
 
 import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes.errors import SpecificationError
 
+_IN_WORKER = ContextVar("in_worker", default=False)
+
 
 def _single_threaded(function: Callable[[Any], Any], job: Any) -> Any:
     # The matrices are tiny, so BLAS threads would only fight the other workers.
-    with threadpool_limits(1):
-        return function(job)
+    token = _IN_WORKER.set(True)
+    try:
+        with threadpool_limits(1):
+            return function(job)
+    finally:
+        _IN_WORKER.reset(token)
+
+
+def usable_cores() -> int | None:
+    """One inside a job that an executor runs, since other jobs have the rest. Else None: all."""
+    return 1 if _IN_WORKER.get() else None
 
 
 def run_each[Job, Outcome](
@@ -89,10 +103,13 @@ def open_executor(
         pool.shutdown(kill_workers=True)
 
 
+def using(executor: Executor | int | None) -> AbstractContextManager[Executor | None]:
+    """The user's executor, or that number of local processes, or one a core."""
+    return open_executor(executor) if isinstance(executor, int | None) else nullcontext(executor)
+
+
 def _exit_with(parent: int) -> None:
     """End this worker if its parent is killed, which would otherwise leave it waiting for good."""
-    import threading
-    import time
 
     def watch() -> None:
         while os.getppid() == parent:

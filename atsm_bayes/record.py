@@ -60,10 +60,15 @@ def make_record(
     if "block" in stats.dims:
         stats.coords["block"] = list(result.details["blocks"].index)
     n_dates = int((~np.isnan(family.yields[family.n_conditioned :])).any(axis=1).sum())
-    details = {"n_parameters": problem.size, "n_dates": n_dates} | result.details
+    details = {
+        "n_parameters": problem.size,
+        "n_dates": n_dates,
+        "n_conditioned": family.n_conditioned,
+        "fitted_until": family.panel.dates[-1],
+    } | result.details
     if result.covariance is not None:
         details["covariance"] = pd.DataFrame(result.covariance, problem.labels, problem.labels)
-    problems = result.all_problems(problem)
+    problems = result.all_problems(problem) + process.problems(family.panel)
     if problems:
         notify(f"The fit has not converged. {' '.join(problems)}", ConvergenceWarning)
     return Record(

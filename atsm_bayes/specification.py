@@ -42,12 +42,15 @@ class Specification:
     def definition(self) -> type[Family]:
         return self.kind or find_family(self.family)
 
+    def prepare(self, data: YieldPanel) -> YieldPanel:
+        kind = self.definition
+        return kind.prepare(make_settings(kind.Settings, self.settings), data)
+
     def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
         kind = self.definition
         if with_prior and kind.no_posterior:
             raise SpecificationError(kind.no_posterior)
-        settings = make_settings(kind.Settings, self.settings)
-        family = kind(settings, kind.prepare(settings, data))
+        family = kind(make_settings(kind.Settings, self.settings), self.prepare(data))
         prior = self._prior_for(family) if with_prior else None
         problem = Problem(family, prior, self.restrictions)
         _check_names(self.prior, _shipped_names(self.family) | set(problem.space.spans))

@@ -41,9 +41,11 @@ class Fitted:
         """Refuse a result with these lengths for each draw, if it is too large."""
         check_limit("result", self.process.n_draws * int(np.prod(lengths, dtype=float)))
 
-    def maturities(self, wanted: Any) -> list[float]:
-        """The user's, or those fitted."""
-        return list(self.process.maturities) if wanted is None else maturity_list(wanted)
+    def maturities(self, wanted: Any, *, benchmark: bool = False) -> list[float]:
+        """The user's, or else those fitted, or else the benchmark alone."""
+        if wanted is not None:
+            return maturity_list(wanted)
+        return [self.benchmark_maturity] if benchmark else list(self.process.maturities)
 
     @property
     def benchmark_maturity(self) -> float:

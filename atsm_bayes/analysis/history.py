@@ -27,12 +27,22 @@ def fitted_yields(fitted: Fitted, maturities: Any) -> xr.Dataset:
     return over_history(fitted, {"yields": fitted.process.loadings(months)}, months)
 
 
-def term_premium(fitted: Fitted, maturities: Any) -> xr.Dataset:
-    months = fitted.maturities(fitted.benchmark_maturity if maturities is None else maturities)
+def _parts(fitted: Fitted, months: list[float]) -> dict[str, Loadings]:
     yields, expected = fitted.process.loadings(months), fitted.process.expected_rate(months)
-    parts = {
+    return {
         "term_premium": yields.minus(expected),
         "expected_short_rate": expected,
         "yields": yields,
     }
-    return over_history(fitted, parts, months)
+
+
+def term_premium(fitted: Fitted, maturities: Any) -> xr.Dataset:
+    months = fitted.maturities(maturities, benchmark=True)
+    return over_history(fitted, _parts(fitted, months), months)
+
+
+def latest_parts(fitted: Fitted, months: list[float]) -> xr.Dataset:
+    """`term_premium` on the last date alone."""
+    parts = _parts(fitted, months).items()
+    arrays = {name: (("maturity",), part.at(fitted.states[:, -1])) for name, part in parts}
+    return fitted.dataset(arrays, maturity=months)

@@ -86,7 +86,7 @@ def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> 
     n_dates = len(fitted.panel.dates)
     fitted.check_size(n_dates, len(maturities) + len(process.factors) ** 2)
     states = simulate_history(process, n_dates, rng)
-    premium = process.loadings([benchmark]).minus(process.expected_rate([benchmark]))
+    premium = process.term_premium([benchmark])
     arrays = {
         "yields": (("date", "maturity"), measure(process, states, maturities, rng)),
         "factors": (("date", "factor"), states),

@@ -18,14 +18,18 @@ def simulate_history(process: Process, n_dates: int, rng: np.random.Generator) -
 
 
 def observe(
-    process: Process, states: Array, like: YieldPanel, rng: np.random.Generator
+    process: Process, states: Array, like: YieldPanel, rng: np.random.Generator, keep: int = 0
 ) -> YieldPanel:
-    """The panel that a process of one draw shows at (1, date, state), with the gaps of `like`."""
-    yields = measure(process, states, list(process.maturities), rng)[0]
-    changes = {"yields": like.yields.mask(like.yields.notna(), yields)}
+    """The panel that a process of one draw shows at (1, date, state).
+
+    It has the gaps of `like`, and its first `keep` rows.
+    """
+    simulated = {"yields": measure(process, states, list(process.maturities), rng)[0]}
     if like.macro is not None:
-        changes["macro"] = like.macro.mask(like.macro.notna(), process.macro().at(states)[0])
-    return like._replace(**changes)
+        simulated["macro"] = process.macro().at(states)[0]
+    frames = {name: getattr(like, name) for name in simulated}
+    new = (np.arange(len(like.dates)) >= keep)[:, None]
+    return like._replace(**{n: f.mask(f.notna() & new, simulated[n]) for n, f in frames.items()})
 
 
 def mean_state(process: Process) -> Array:

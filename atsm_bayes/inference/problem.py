@@ -1,6 +1,7 @@
 """Problem: a family, a prior and a panel, as functions that samplers and estimators can call."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.density import Density
@@ -41,9 +43,18 @@ class Problem:
     Each function is unrolled when it is first used. A pickled problem leaves them behind.
     """
 
-    def __init__(self, family: Family, prior: Prior | None, restrictions: Restrictions) -> None:
+    def __init__(
+        self,
+        family: Family,
+        prior: Prior | None,
+        restrictions: Restrictions,
+        scaled_as: "Problem | None" = None,
+    ) -> None:
         self.family, self.prior, self.restrictions = family, prior, restrictions
         self.parameters = family.parameters()
+        if scaled_as is not None:
+            pairs = zip(self.parameters, scaled_as.parameters, strict=True)
+            self.parameters = [replace(own, centre=x.centre, unit=x.unit) for own, x in pairs]
         self.space = Space(self.parameters, family.all_coords, restrictions, prior)
         self.size, self.labels = self.space.size, self.space.labels
         #: The input of every graph here: a point, or free coordinates.
@@ -68,6 +79,11 @@ class Problem:
         if other.space.has_bounds_of(self.space):
             other._support = self._support
         return other
+
+    def with_panel(self, panel: YieldPanel) -> "Problem":
+        """The same problem on other data. A standardised prior keeps the scales that it had."""
+        family = type(self.family)(self.family.settings, panel)
+        return Problem(family, self.prior, self.restrictions, self)
 
     def tape(self, outputs: list[Tensor]) -> Tape:
         """Any graphs in `vector` and `data`, as a function."""
@@ -215,8 +231,17 @@ class Problem:
 
     @cached_property
     def _support(self) -> Tape:
+        """Finite exactly where the truncated prior is positive."""
         free = self.space.unconstrain(self.vector, self.data)
-        return self.tape([free, self._within_walls(pt.zeros(()), self.vector, self.at_point)])
+        binding = (
+            g.span for g in self.space.groups if g.transform is None or g.transform.truncates_prior
+        )
+        return self.tape(
+            [
+                *(free[span] for span in binding),
+                self._within_walls(pt.zeros(()), self.vector, self.at_point),
+            ]
+        )
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> tuple[Array, int]:
         """Points from the truncated prior, by joint rejection, and the number of tries taken."""

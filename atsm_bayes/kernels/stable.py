@@ -9,6 +9,7 @@ import numpy as np
 
 from atsm_bayes.kernels.jit import Array, exact_kernel, inlined, kernel
 from atsm_bayes.kernels.linalg import invert
+from atsm_bayes.kernels.roots import dominant_root
 
 WIDTH = 0.002
 
@@ -16,22 +17,6 @@ WIDTH = 0.002
 @inlined
 def _softplus(x: float) -> float:
     return max(x, 0.0) + np.log1p(np.exp(-abs(x)))
-
-
-@kernel
-def _dominant_root(matrix: Array) -> complex:
-    m = matrix.shape[0]
-    work = np.empty((m, m), np.complex128)
-    for i in range(m):
-        for j in range(m):
-            if not abs(matrix[i, j]) < 1e100:
-                return complex(np.nan, 0.0)
-            work[i, j] = matrix[i, j]
-    best = 0j
-    for root in np.linalg.eigvals(work):
-        if abs(root) > abs(best):
-            best = root
-    return best
 
 
 @exact_kernel
@@ -46,7 +31,7 @@ def _shrinkage(radius: float) -> tuple[float, float]:
 @kernel
 def stable_matrix(free: Array) -> tuple[Array, float]:
     """The stable matrix, and the log-Jacobian log f'(r) + (K^2 - 1) log(f(r) / r)."""
-    ratio, log_slope = _shrinkage(abs(_dominant_root(free)))
+    ratio, log_slope = _shrinkage(abs(dominant_root(free)))
     out = np.empty(free.shape)
     for i in range(free.shape[0]):
         for j in range(free.shape[0]):
@@ -80,7 +65,7 @@ def _radius_gradient(matrix: Array, root: complex) -> Array:
 @kernel
 def stable_matrix_adjoint(free: Array, stable_bar: Array, log_jacobian_bar: float) -> Array:
     m = free.shape[0]
-    root = _dominant_root(free)
+    root = dominant_root(free)
     radius = abs(root)
     ratio, log_slope = _shrinkage(radius)
     if log_slope == 0.0:
@@ -106,7 +91,7 @@ def spectral_radius(matrix: Array) -> Array:
 @kernel
 def free_matrix(stable: Array) -> Array:
     """The inverse of `stable_matrix`. NaN unless `stable` is stable."""
-    radius = abs(_dominant_root(stable))
+    radius = abs(dominant_root(stable))
     ratio = 1.0 if radius < 0.5 else np.nan  # The map is the identity far below one.
     if 0.5 <= radius < 1.0:
         ratio = 1.0 - WIDTH * np.log(-np.expm1((radius - 1.0) / WIDTH)) / radius

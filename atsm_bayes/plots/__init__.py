@@ -4,6 +4,7 @@ PLOTS = {
     kind: f"atsm_bayes.plots.{location}"
     for kind, location in {
         "term-premium": "history:term_premium",
+        "curve": "history:curve",
         "fitted": "history:fitted",
         "factors": "history:factors",
         "forecast": "forecast:over_time",

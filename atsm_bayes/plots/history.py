@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from atsm_bayes.analysis.history import latest_parts
 from atsm_bayes.plots import style
 
 if TYPE_CHECKING:
@@ -16,6 +17,35 @@ def spread_out(maturities: Sequence[float], count: int = 4) -> list[float]:
     """Up to `count` of the maturities, evenly placed from the first to the last."""
     positions = np.unique(np.linspace(0, len(maturities) - 1, count).round().astype(int))
     return [maturities[position] for position in positions]
+
+
+def curve(fit: "Fit") -> Figure:
+    """The last date's curve. Its gap over the expected short rates is the term premium."""
+    step, longest = max(1, round(fit._fitted.process.step_months)), fit.data.maturities[-1]
+    months = np.unique(
+        (np.geomspace(step, max(step, longest), 40) // step * step).clip(step)
+    ).tolist()
+    parts, years = latest_parts(fit._fitted, months), np.array(months) / 12
+    observed = fit.data.yields.iloc[-1]
+    figure, (axes,) = style.new_figure(height=3.3)
+    axes.plot(
+        observed.index / 12,
+        observed,
+        "o",
+        color=style.INK,
+        markersize=4,
+        label="Observed",
+        zorder=3,
+    )
+    style.fan(axes, years, parts["yields"], name="Fitted yield")
+    style.fan(
+        axes, years, parts["expected_short_rate"], style.ORANGE, "Average expected short rate"
+    )
+    style.label(
+        axes, f"The yield curve on {observed.name:%Y-%m-%d}", "Maturity in years", style.PERCENT
+    )
+    style.legend(axes)
+    return figure
 
 
 def term_premium(fit: "Fit", *, maturity: float | None = None) -> Figure:

@@ -90,11 +90,12 @@ class Space:
         if transform is None or numbers.size == 0:
             return Group(names, span, None, None)
         fixed, n_free = self.elements.fixed[numbers], span.stop - span.start
-        adapted = None
-        if n_free and not np.nan_to_num(fixed).any() and numbers.size > n_free:
-            tied_within = self.elements.source[numbers].min() >= numbers[0]
-            adapted = transform.with_zeros(n_free) if tied_within else None
-        if adapted is None and (self.elements.restricted[numbers].any() or n_free == 0):
+        restricted, adapted = self.elements.restricted[numbers], None
+        if 0 < n_free < numbers.size and self.elements.source[numbers].min() >= numbers[0]:
+            adapted = None if np.nan_to_num(fixed).any() else transform.with_zeros(n_free)
+            if adapted is None and transform.ignores(restricted):
+                adapted = transform
+        if adapted is None and (restricted.any() or n_free == 0):
             return Group(names, span, None, transform)
         return Group(names, span, adapted or transform, None)
 
@@ -191,7 +192,7 @@ class Space:
         """Conditions that the transforms do not guarantee."""
         conditions = []
         for group in self.groups:
-            if group.wall is not None:
+            if group.wall is not None and group.wall.truncates_prior:
                 arrays = group.wall.inverse([values[name] for name in group.names], values)
                 conditions += [pt.all(abs(array) < np.inf) for array in arrays]
             if group.transform is not None:

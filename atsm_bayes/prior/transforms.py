@@ -7,7 +7,7 @@ coordinates are ones in which the posterior is easy to sample. It never changes 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,6 +22,9 @@ type Values = Mapping[str, Tensor]
 class Transform(ABC):
     """Acts on the whole arrays of the consecutive parameters that share this instance."""
 
+    #: False if it is the likelihood that is zero outside the range, which then depends on the data.
+    truncates_prior: ClassVar[bool] = True
+
     @abstractmethod
     def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
         """The parameters, and log |Jacobian|."""
@@ -29,6 +32,10 @@ class Transform(ABC):
     @abstractmethod
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         """The free coordinates: not finite, if the parameters are out of range."""
+
+    def ignores(self, restricted: np.ndarray) -> bool:
+        """Whether it leaves these elements, flat, as they are, and maps the others without them."""
+        return False
 
     def with_zeros(self, n_free: int) -> "Transform | None":
         """The transform to use if elements are zero or tied, leaving `n_free`. None if none is."""

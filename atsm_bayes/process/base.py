@@ -109,6 +109,14 @@ class Process(ABC):
         """A draw of the last date's state given all the data."""
         return self.paths(panel, rng)[:, -1]
 
+    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
+        """If the process is Gaussian: the mean and covariance of the last date's state."""
+        return None
+
+    def problems(self, panel: YieldPanel) -> list[str]:
+        """Why its numerical methods are not to be trusted on this panel, if they are not."""
+        return []
+
     def shock_cumulants(self) -> list[Array] | None:
         """If shocks are i.i.d.: their cumulant tensors from the second, until the rest are zero."""
         return None
@@ -125,6 +133,14 @@ class Process(ABC):
         """The process of these draws, which may repeat."""
         return replace(self, arrays={name: array[draws] for name, array in self.arrays.items()})
 
+    def thinned(self, most: int) -> Self:
+        """At most so many of the draws, evenly spaced."""
+        return self if self.n_draws <= most else self.spread(most)
+
+    def spread(self, count: int) -> Self:
+        """Exactly so many draws, evenly thinned or repeated."""
+        return self.take(np.arange(count) * self.n_draws // count)
+
     def dynamics(self, measure: Measure = "physical") -> Loadings:
         """The mean of the next state."""
         suffix = "" if measure == "physical" else "_q"
@@ -134,6 +150,9 @@ class Process(ABC):
         """The short rate's expected average over each maturity."""
         no_risk = np.zeros_like(self.arrays["transition"])
         return self._recursion(self.dynamics(measure), no_risk, maturities)
+
+    def term_premium(self, maturities: Sequence[float]) -> Loadings:
+        return self.loadings(maturities).minus(self.expected_rate(maturities))
 
     def _recursion(self, dynamics: Loadings, cov: Array, maturities: Sequence[float]) -> Loadings:
         size, periods = fixed_size(len(self.factors)), self.periods(maturities)
@@ -205,3 +224,9 @@ def over_draws(function: Callable[..., Any], *arrays: Array) -> tuple[Array, ...
 def draw_normal(mean: Array, root: Array, rng: np.random.Generator) -> Array:
     """mean + root @ standard normals, for stacks of both."""
     return mean + np.matvec(root, rng.standard_normal((*mean.shape[:-1], root.shape[-1])))
+
+
+def symmetric_root(cov: Array) -> Array:
+    """Roots of a stack of covariances. Exactly known directions may have rounded below zero."""
+    variances, axes = np.linalg.eigh(cov)
+    return axes * np.sqrt(variances.clip(0.0))[..., None, :]

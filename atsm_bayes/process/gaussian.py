@@ -18,6 +18,7 @@ from atsm_bayes.process.base import (
     draw_normal,
     over_draws,
     per_period,
+    symmetric_root,
 )
 
 
@@ -107,6 +108,4 @@ class GaussianProcess(Process):
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
         mean, cov = self.last_moments(panel)
-        # Exactly observed directions have variances of rounding size, and of either sign.
-        variances, axes = np.linalg.eigh(cov)
-        return draw_normal(mean, axes * np.sqrt(variances.clip(0.0))[:, None], rng)
+        return draw_normal(mean, symmetric_root(cov), rng)

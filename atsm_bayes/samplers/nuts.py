@@ -15,6 +15,7 @@ from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array, as_input
+from atsm_bayes.parallel import usable_cores
 from atsm_bayes.samplers.chains import Chains, Run, dispersed_start
 from atsm_bayes.samplers.modes import find_modes, sample_modes
 from atsm_bayes.tape import callbacks
@@ -83,6 +84,7 @@ def run_nuts(
         draws=run.draws,
         tune=run.tune,
         chains=run.chains,
+        cores=usable_cores(),
         seed=int(run.rng.integers(2**63)),
         progress_bar=run.progress,
         save_warmup=False,

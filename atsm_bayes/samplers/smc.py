@@ -82,12 +82,22 @@ class AroundModes:
 class _FromPrior:
     metric: Normal | None = None
 
-    def __init__(self, problem: Problem, log_mass: float) -> None:
-        self._problem, self._log_mass = problem, log_mass
-        self._density = problem.density(problem.graph.log_prior)
+    def __init__(self, problem: Problem, log_mass: float, rng: np.random.Generator) -> None:
+        self._problem, self._density = problem, problem.density(problem.graph.log_prior)
+        # Free coordinates may leave out a part of the prior in which the likelihood is zero.
+        self._log_mass = log_mass + np.log(max(1, len(self._reachable(rng, 5000))) / 5000)
+
+    def _reachable(self, rng: np.random.Generator, tries: int) -> Array:
+        free = self._problem.unconstrain(self._problem.draw_prior(rng, tries)[0])
+        return free[np.isfinite(free).all(axis=1)]
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self._problem.unconstrain(self._problem.draw_prior(rng, count)[0])
+        found = self._reachable(rng, count)
+        for _ in range(200):
+            if len(found) >= count:
+                return found[:count]
+            found = np.vstack([found, self._reachable(rng, count)])
+        raise EstimationError("The data rule out nearly every prior draw: use origin='modes'.")
 
     def __call__(self, x: Array) -> Array:
         return self._density.tape(x) - self._log_mass * np.eye(x.shape[-1] + 1)[0]
@@ -178,7 +188,7 @@ def sample(
     draws = whole_number("draws", run.draws, 2 * problem.size)
     modes = find_modes(density, problem.starts(density, run.rng, starts), run.rng)
     mixture = AroundModes([mode.bulk for mode in modes], [mode.log_mass for mode in modes])
-    start: Origin = mixture if origin == "modes" else _FromPrior(problem, prior_mass)
+    start: Origin = mixture if origin == "modes" else _FromPrior(problem, prior_mass, run.rng)
     kernel = Tempering(density, start, draws, threshold, whole_number("moves", moves))
     runs = [kernel.run(rng) for rng in counted(run.rng.spawn(run.chains), "Runs", run.progress)]
     free, evidence, stages = map(np.array, zip(*runs, strict=True))

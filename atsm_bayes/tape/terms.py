@@ -1,6 +1,6 @@
 """Symbolic scalars. A tensor is a NumPy object array of these, with plain floats where known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,10 +41,14 @@ _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
 class Term:
     """An input, an element of a call's result, or an operation on earlier terms and floats."""
 
-    __slots__ = ("code", "live", "operands", "recording", "slot")
+    __slots__ = ("code", "live", "moves", "operands", "recording", "slot")
 
-    def __init__(self, recording: "Recording", code: int, operands: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, recording: "Recording", code: int, operands: tuple[Any, ...], moves: bool
+    ) -> None:
         self.recording, self.code, self.operands = recording, code, operands
+        #: Whether it depends on the tape's argument, and not on the data alone.
+        self.moves = moves
         self.live, self.slot = False, -1
 
     def __add__(self, other: Any) -> Any:
@@ -78,6 +82,7 @@ class Call:
 
     entry: Any
     inputs: Sequence[np.ndarray]
+    moves: bool
     results: list[list[Term]] = field(default_factory=list)
     live: bool = False
 
@@ -89,8 +94,8 @@ class Recording:
         self.steps: list[Term | Call] = []
         self.seen: dict[tuple[Any, ...], Any] = {}
 
-    def new_input(self, shape: tuple[int, ...]) -> np.ndarray:
-        terms = [Term(self, INPUT) for _ in range(int(np.prod(shape)))]
+    def new_input(self, shape: tuple[int, ...], *, moves: bool) -> np.ndarray:
+        terms = [Term(self, INPUT, (), moves) for _ in range(int(np.prod(shape)))]
         return np.array(terms, dtype=object).reshape(shape)
 
     def call(
@@ -99,10 +104,18 @@ class Recording:
         """The elements of each result."""
         key = (entry, *((array.shape, *array.flat) for array in inputs))
         if key not in self.seen:
-            call = self.seen[key] = Call(entry, inputs)
-            call.results = [[Term(self, RESULT, (call,)) for _ in range(size)] for size in sizes]
+            call = self.seen[key] = Call(
+                entry, inputs, any(any_moves(array.flat) for array in inputs)
+            )
+            call.results = [
+                [Term(self, RESULT, (call,), call.moves) for _ in range(size)] for size in sizes
+            ]
             self.steps.append(call)
         return self.seen[key].results
+
+
+def any_moves(elements: Iterable[Any]) -> bool:
+    return any(type(element) is Term and element.moves for element in elements)
 
 
 def apply(code: int, *operands: Any) -> Any:
@@ -112,6 +125,6 @@ def apply(code: int, *operands: Any) -> Any:
         return float(_ON_CONSTANTS[code](*operands))
     recording, key = term.recording, (code, *operands)
     if (found := recording.seen.get(key)) is None:
-        found = recording.seen[key] = Term(recording, code, operands)
+        found = recording.seen[key] = Term(recording, code, operands, any_moves(operands))
         recording.steps.append(found)
     return found

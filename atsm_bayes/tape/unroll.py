@@ -170,7 +170,10 @@ def _rearrange(op: Any, node: Apply, inputs: Arrays, recording: Recording) -> Ar
     data = 2 if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor) else 1
     if any(index.dtype == object for index in inputs[data:]):
         return _call_python(node, inputs, recording)
-    return _perform(node, [*map(as_terms, inputs[:data]), *inputs[data:]])
+    arrays = [*map(as_terms, inputs[:data])]
+    if isinstance(op, subtensor.IncSubtensor):
+        arrays[1] = arrays[1][()]  # NumPy would store a 0-d array itself in the cell.
+    return _perform(node, [*arrays, *inputs[data:]])
 
 
 @_symbolic.register

@@ -1,0 +1,65 @@
+"""Yields and forward rates in parts, the premium by factor, and expected excess returns."""
+
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from atsm_bayes.analysis.fitted import Fitted
+from atsm_bayes.analysis.history import over_history
+from atsm_bayes.analysis.returns import excess_return
+from atsm_bayes.analysis.simulation import mean_state
+from atsm_bayes.checks import whole_number
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.limits import check_limit
+from atsm_bayes.process.base import Loadings
+
+
+def _between(
+    curve: Callable[[Sequence[float]], Loadings], start: float, months: list[float]
+) -> Loadings:
+    """From averages up to each horizon, the average over `months` that begin at `start`."""
+    if start == 0:
+        return curve(months)
+    lengths = np.array(months, dtype=float)
+    weights = np.column_stack([np.diag(1 + start / lengths), -start / lengths])
+    return curve([*(start + lengths), start]).combine(weights)
+
+
+def decompose(fitted: Fitted, maturities: Any, forward: float) -> xr.Dataset:
+    if not (isinstance(forward, Real) and 0 <= forward < np.inf):
+        raise SpecificationError(f"forward is {forward!r}: give the months until the loan starts.")
+    process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
+    rate = _between(process.loadings, forward, months)
+    physical = _between(process.expected_rate, forward, months)
+    neutral = _between(lambda ends: process.expected_rate(ends, "risk-neutral"), forward, months)
+    parts = {
+        "rate": rate,
+        "expected_short_rate": physical,
+        "risk_premium": neutral.minus(physical),
+        "convexity": rate.minus(neutral),
+        "term_premium": rate.minus(physical),
+    }
+    return over_history(fitted, parts, months).assign_attrs(forward=forward)
+
+
+def premium_by_factor(fitted: Fitted, maturities: Any) -> xr.Dataset:
+    process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
+    fitted.check_size(len(fitted.panel.dates), len(months), len(process.factors))
+    premium, mean = process.term_premium(months), mean_state(process)
+    parts = (fitted.states - mean[:, None])[:, :, None] * premium.slope[:, None]
+    arrays = {
+        "contribution": (("date", "maturity", "factor"), parts),
+        "mean": (("maturity",), premium.at(mean)),
+    }
+    return fitted.dataset(arrays, maturity=months)
+
+
+def excess_returns(fitted: Fitted, maturities: Any, horizon: int | None) -> xr.Dataset:
+    process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
+    steps = whole_number("horizon", round(12 / process.step_months) if horizon is None else horizon)
+    check_limit("horizon", steps)
+    returns = {"excess_return": excess_return(process, months, steps)}
+    return over_history(fitted, returns, months).assign_attrs(horizon=steps)

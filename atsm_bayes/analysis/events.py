@@ -1,0 +1,41 @@
+"""The probability that a yield, a spread or a macro series crosses a level."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.errors import SpecificationError
+
+
+def event_probability(
+    forecast: xr.Dataset, quantity: dict[Any, float], below: float | None, above: float | None
+) -> pd.DataFrame:
+    try:
+        low, high = (
+            (-np.inf if above is None else float(above)),
+            (np.inf if below is None else float(below)),
+        )
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high or (below is None and above is None):
+        raise SpecificationError(
+            "Give a level as below= or above=, or both with above the smaller."
+        )
+    value = sum(
+        weight
+        * (
+            forecast["macro"].sel(series=leg)
+            if isinstance(leg, str)
+            else forecast["yields"].sel(maturity=leg)
+        ).to_numpy()
+        for leg, weight in quantity.items()
+    )
+    happens = ((value > low) & (value < high)).reshape(-1, forecast.sizes["horizon"])
+    columns = {
+        "date": forecast["date"].to_numpy(),
+        "at": happens.mean(axis=0),
+        "by": np.maximum.accumulate(happens, axis=1).mean(axis=0),
+    }
+    return pd.DataFrame(columns, forecast.indexes["horizon"])
