@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from atsm_bayes import datasets, ops, steps
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.data import YieldPanel, read_yields
+    from atsm_bayes.evaluation.backtest import backtest
+    from atsm_bayes.evaluation.comparison import compare
     from atsm_bayes.fit import Fit, load
     from atsm_bayes.modelling import Model, model
 
@@ -20,6 +22,8 @@ __all__ = [
     "Fit",
     "Model",
     "YieldPanel",
+    "backtest",
+    "compare",
     "datasets",
     "load",
     "model",
@@ -35,6 +39,8 @@ _HOMES = {
     "Fit": "fit",
     "Model": "modelling",
     "YieldPanel": "data",
+    "backtest": "evaluation.backtest",
+    "compare": "evaluation.comparison",
     "load": "fit",
     "model": "modelling",
     "quantiles": "analysis.bands",

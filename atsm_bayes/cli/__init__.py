@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from atsm_bayes.cli import data, fit, forecast, models, prior
+from atsm_bayes.cli import backtest, compare, data, fit, forecast, models, prior, report
 from atsm_bayes.cli.output import say
 from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
 
@@ -18,8 +18,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (models.models, data.data, prior.prior, fit.fit, forecast.forecast):
-    app.command()(command)
+for module in (models, data, prior, fit, forecast, backtest, compare, report):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def _one_line(message: object) -> str:

@@ -107,3 +107,13 @@ def chosen_data(source: "Source") -> "YieldPanel":
         return datasets.us_treasury().to_zero().select(start, maturities=usual)
 
     return source.load(bundled)
+
+
+def sampling(method: str | None, **options: Any) -> dict[str, Any]:
+    """The sampling options that were given, which cannot go with a method."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if method is not None and given:
+        raise SpecificationError(
+            f"--{next(iter(given))} is for sampling: leave it or --method out."
+        )
+    return given

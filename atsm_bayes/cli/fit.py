@@ -8,9 +8,8 @@ import typer
 
 from atsm_bayes.cli import choices
 from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
-from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv, write_figure
+from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_bytes, write_csv, write_figure
 from atsm_bayes.cli.reading import Source, takes_panel
-from atsm_bayes.errors import SpecificationError
 
 if TYPE_CHECKING:
     from atsm_bayes.fit import Fit
@@ -48,26 +47,16 @@ def fit(
     from atsm_bayes.analysis.forecast import checked_horizon
     from atsm_bayes.parallel import open_executor
 
-    lengths = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
-    given = {name: value for name, value in lengths.items() if value is not None}
-    if method is not None and given:
-        raise SpecificationError(
-            f"--{next(iter(given))} is for sampling: leave it or --method out."
-        )
-    chosen, data = (
-        choices.chosen_model(model, prior, settings, restrictions),
-        choices.chosen_data(source),
-    )
-    extra = choices.pairs("--option", options)
+    extra = choices.sampling(method, sampler=sampler, draws=draws, tune=tune, chains=chains)
+    extra |= choices.pairs("--option", options)
+    chosen = choices.chosen_model(model, prior, settings, restrictions)
+    data = choices.chosen_data(source)
     checked_horizon(horizon)
     claim(out, _FILES, overwrite)
     with ExitStack() as stack:
         if workers is not None or scheduler is not None:
             extra["executor"] = stack.enter_context(open_executor(workers, scheduler))
-        if method is not None or not (chosen.prior.entries or given):
-            result = chosen.estimate(data, method, **{"seed": seed} | extra)
-        else:
-            result = chosen.sample(data, **{"seed": seed} | given | extra)
+        result = chosen._fit(data, method, seed, True, extra)
     result.save(out / "fit.nc")
     for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
         (out / name).unlink(missing_ok=True)
@@ -78,6 +67,7 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     import pandas as pd
 
     from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.report.page import render
     from atsm_bayes.report.words import headline, verdict
 
     write_csv(result.summary(), out / "summary.csv")
@@ -88,15 +78,12 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     # One maturity at a time: a panel can have hundreds.
     curves = [quantiles(result.fitted_yields([m])["yields"]) for m in result.data.maturities]
     write_csv(pd.concat(curves).sort_index(), out / "fitted.csv")
-    for kind in ("term-premium", "fitted", "factors"):
-        write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
+    images = {
+        kind: write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
+        for kind in ("term-premium", "fitted", "factors")
+    }
     forecast = result.forecast(horizon, seed=seed)
-    write_forecast(result, forecast, out)
-    for line in (
-        *verdict(result),
-        "",
-        *headline(result, premium, forecast),
-        "",
-        f"Results are in {out}",
-    ):
-        say(line)
+    images |= write_forecast(result, forecast, out)
+    write_bytes(render(result, forecast, None, images).encode(), out / "report.html")
+    say("\n".join([*verdict(result), "", *headline(result, premium, forecast)]))
+    say(f"\nResults are in {out}: open report.html first.")

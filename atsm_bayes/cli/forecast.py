@@ -1,12 +1,15 @@
 """`atsm forecast`: forecast densities from a saved fit."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from atsm_bayes.cli import choices
 from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv, write_figure
+from atsm_bayes.cli.reading import Source, takes_panel
+from atsm_bayes.errors import ConvergenceWarning, notify
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,37 +23,63 @@ FORECAST_FILES = (
 Horizon = Annotated[int, typer.Option(help="Periods of the data to forecast.")]
 
 
-def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> None:
+def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, bytes]:
+    """Gives the PNGs by kind of plot."""
     from atsm_bayes.analysis.bands import quantiles
 
-    for variable, prefix in (("yields", ""), ("macro", "macro_")):
+    for name in FORECAST_FILES:
+        (out / name).unlink(missing_ok=True)
+    kinds = ["forecast-curve"]
+    for variable, kind in (("yields", "forecast"), ("macro", "macro-forecast")):
         if variable in draws:
             table = quantiles(draws[variable])
             table.insert(0, "date", draws["date"].sel(horizon=table.index.get_level_values(0)))
-            write_csv(table, out / f"{prefix}forecast.csv")
-            kind = f"{prefix}forecast".replace("_", "-")
-            write_figure(fit.plot(kind, forecast=draws), out / f"{prefix}forecast.png")
-    write_figure(fit.plot("forecast-curve", forecast=draws), out / "forecast_curve.png")
+            write_csv(table, out / f"{kind.replace('-', '_')}.csv")
+            kinds.append(kind)
+    paths = {kind: out / f"{kind.replace('-', '_')}.png" for kind in kinds}
+    return {kind: write_figure(fit.plot(kind, forecast=draws), paths[kind]) for kind in kinds}
 
 
+def _scenario(items: list[str] | None) -> dict[str, Any] | None:
+    """A blank in a list leaves that period free."""
+    paths = choices.pairs("--given", items).items()
+    return {
+        k: [None if x == "" else x for x in v] if isinstance(v, list) else v for k, v in paths
+    } or None
+
+
+@takes_panel
 def forecast(
     fit: choices.FitFile,
+    source: Source,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write tables and plots here.")
     ] = None,
     horizon: Horizon = 12,
-    maturities: Annotated[
-        str | None, typer.Option(metavar="LIST", help="In months. Those fitted, by default.")
+    given: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=PATH", help="A scenario, such as 3=4,4.25 or 120-3=,,,0. Repeatable."
+        ),
     ] = None,
     seed: Seed = 1,
     overwrite: Overwrite = False,
 ) -> None:
-    """Forecast yields, and any macro series, from a saved fit."""
+    """Forecast yields, and any macro series, from a saved fit. A FILE updates it with later dates."""
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.fit import load
 
     loaded = load(choices.fit_path(fit))
-    draws = loaded.forecast(horizon, choices.numbers("--maturities", maturities), seed=seed)
+    # Here --maturities are those to forecast, which need not be in any file.
+    months, source = (
+        choices.numbers("--maturities", source.maturities),
+        replace(source, maturities=None),
+    )
+    if source != Source():
+        loaded = loaded.update(source.load(lambda: loaded.data))
+    for problem in loaded.problems:
+        notify(f"The fit has not converged. {problem}", ConvergenceWarning)
+    draws = loaded.forecast(horizon, months, given=_scenario(given), seed=seed)
     if out is not None:
         claim(out, FORECAST_FILES, overwrite)
         write_forecast(loaded, draws, out)
@@ -59,5 +88,7 @@ def forecast(
     for variable in ("yields", "macro"):
         if variable in last:
             say(quantiles(last[variable]).to_string(float_format="{:.2f}".format))
+    if "effective_size" in draws.attrs:
+        say(f"The scenario rests on {draws.attrs['effective_size']:,.0f} effective particles.")
     if out is not None:
         say(f"\nResults are in {out}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.errors import StorageError
-from atsm_bayes.files import replacing
+from atsm_bayes.files import make_folder, replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,12 +20,7 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")
 
 def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Before any work: make `folder`, and refuse if files that match `names` would be replaced."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise StorageError(
-            f"Cannot make the folder {folder} ({error.strerror}): choose another with --out."
-        ) from None
+    make_folder(folder)
     taken = sorted(path.name for name in names for path in folder.glob(name))
     if taken and not overwrite:
         raise StorageError(
@@ -49,10 +44,12 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
         flat.to_csv(temporary, index=False, float_format="%.8g", encoding="utf-8")
 
 
-def write_figure(figure: "Figure", path: Path) -> None:
+def write_figure(figure: "Figure", path: Path) -> bytes:
+    """Also gives the PNG, for the report to reuse."""
     from atsm_bayes.plots.style import png
 
-    write_bytes(png(figure), path)
+    write_bytes(content := png(figure), path)
+    return content
 
 
 def write_bytes(content: bytes, path: Path) -> None:

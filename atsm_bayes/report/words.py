@@ -1,19 +1,29 @@
 """Sentences about a fit, for the terminal and for the page."""
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 import xarray as xr
 
 from atsm_bayes.analysis.bands import quantile_array
-from atsm_bayes.fit import Fit
+from atsm_bayes.analysis.history import latest_parts
 from atsm_bayes.plots.style import tenor
 
+if TYPE_CHECKING:
+    from atsm_bayes.fit import Fit
 
-def with_band(draws: xr.DataArray) -> str:
+
+def with_band(draws: xr.DataArray, words: str = "90% band ") -> str:
     """Such as "1.20 (90% band 0.61 to 1.85)"."""
     low, median, high = quantile_array(draws, (0.05, 0.5, 0.95)).to_numpy().ravel()
-    return f"{median:.2f}" + (f" (90% band {low:.2f} to {high:.2f})" if draws.size > 1 else "")
+    return f"{median:.2f}" + (f" ({words}{low:.2f} to {high:.2f})" if draws.size > 1 else "")
 
 
-def verdict(fit: Fit) -> list[str]:
+def interval(draws: xr.DataArray) -> str:
+    return with_band(draws, "")
+
+
+def verdict(fit: "Fit") -> list[str]:
     """What was fitted to what, and whether it can be trusted."""
     dates, summary = fit.data.dates, fit.summary()
     lines = [
@@ -39,10 +49,13 @@ def verdict(fit: Fit) -> list[str]:
         lines.append(
             f"The posterior has {count} modes that matter, and the draws mix them by weight."
         )
+    if (update := fit.details.get("update")) is not None:
+        lines.append(f"The last {update['new_dates']} dates were filtered with no refit.")
+        lines += [f"The fit has gone stale, as {update['stale']}."] * bool(update["stale"])
     return lines + fit.problems
 
 
-def headline(fit: Fit, premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
+def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
     """The latest term premium, and the last forecast, at the premium's maturity."""
     latest = premium.isel(date=-1, maturity=0)
     maturity = float(latest["maturity"])
@@ -58,3 +71,38 @@ def headline(fit: Fit, premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
         f"The {tenor(float(ahead['maturity']))} yield on {str(ahead['date'].to_numpy())[:10]}:",
         f"  {'forecast':<20} {with_band(ahead['yields'])}",
     ]
+
+
+def lead(fit: "Fit", forecast: xr.Dataset) -> str:
+    """The page's opening sentences."""
+    maturity = fit._fitted.benchmark_maturity
+    now = latest_parts(fit._fitted, [maturity])
+    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    return (
+        f"The model puts the {tenor(maturity)} yield at {float(now['yields'].median()):.2f}. Expected "
+        f"short rates account for {float(now['expected_short_rate'].median()):.2f} of that, and the "
+        f"term premium is {with_band(now['term_premium'])}. The {tenor(float(ahead['maturity']))} "
+        f"yield is forecast at {with_band(ahead['yields'])} for {str(ahead['date'].to_numpy())[:10]}."
+    )
+
+
+def convergence(fit: "Fit") -> list[str]:
+    """Paragraphs for a reader who does not know the diagnostics."""
+    if not fit.converged:
+        opening = "No. The figures above may be wrong, for these reasons."
+    elif fit.kind == "estimate":
+        opening = (
+            "Yes: the estimator reached its optimum. Unless the fit was bootstrapped, the bands "
+            "leave out uncertainty about the parameters, and so are too narrow."
+        )
+    else:
+        opening = (
+            "Yes. Separate simulations from different starting points agree (R-hat is at most "
+            "1.01), and they hold enough independent draws (ESS is at least 400). That vouches "
+            "for the computation, and not for the model."
+        )
+    return [opening, *verdict(fit)[1:]]
+
+
+def number(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -1,0 +1,78 @@
+"""`atsm backtest`: out-of-sample forecasts, scored."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atsm_bayes.cli import choices
+from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv, write_figure
+from atsm_bayes.cli.reading import Source, takes_panel
+
+_FILES = ("backtest.csv", "scores.csv", "pit.csv", "windows.csv", "pool_weights.csv", "pit.png")
+
+
+@takes_panel
+def backtest(
+    source: Source,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="For results. Run again with it to resume.")
+    ] = Path("backtest"),
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeat it to pool several. By default, gaussian."),
+    ] = None,
+    prior: choices.PriorName = None,
+    settings: choices.Settings = None,
+    first_origin: Annotated[
+        str | None, typer.Option(metavar="DATE", help="By default, two thirds into the sample.")
+    ] = None,
+    last_origin: Annotated[str | None, typer.Option(metavar="DATE")] = None,
+    horizons: Annotated[str, typer.Option(metavar="LIST", help="In periods.")] = "1,6,12",
+    refit_every: Annotated[int, typer.Option(help="Periods between refits.")] = 12,
+    window: Annotated[
+        int | None, typer.Option(help="A rolling sample of this many periods.")
+    ] = None,
+    sampler: choices.Sampler = None,
+    method: choices.Method = None,
+    options: choices.Options = None,
+    draws: choices.Draws = None,
+    tune: choices.Tune = None,
+    chains: choices.Chains = None,
+    seed: Seed = 1,
+    workers: choices.Workers = None,
+    scheduler: choices.Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score forecasts out of sample, against a random walk and dynamic Nelson-Siegel."""
+    from atsm_bayes.evaluation.backtest import backtest as run
+    from atsm_bayes.parallel import open_executor
+
+    models = [choices.chosen_model(name, prior, settings, None) for name in model or ["gaussian"]]
+    data = choices.chosen_data(source)
+    given = choices.sampling(method, sampler=sampler, draws=draws, tune=tune, chains=chains)
+    steps = [int(h) if h % 1 == 0 else h for h in choices.numbers("--horizons", horizons) or ()]
+    claim(out, _FILES, overwrite)
+    with open_executor(workers, scheduler) as executor:
+        result = run(
+            models,
+            data,
+            start=first_origin or data.dates[2 * len(data.dates) // 3],
+            end=last_origin,
+            horizons=steps,  # type: ignore[arg-type]
+            refit_every=refit_every,
+            window=window,
+            method=method,
+            options=given | choices.pairs("--option", options),
+            seed=seed,
+            executor=executor or 1,
+            folder=out / "windows",
+        )
+    tables = result.table(), result.scores, result.pit(), result.windows, result.weights
+    for table, name in zip(tables, _FILES, strict=False):
+        (out / name).unlink(missing_ok=True)
+        if table is not None:
+            write_csv(table, out / name)
+    write_figure(result.plot(), out / "pit.png")
+    say(result.table(by_maturity=False).to_string(float_format="{:.3f}".format, na_rep=""))
+    say(f"\nRatios and p-values are against the random walk. Results are in {out}")

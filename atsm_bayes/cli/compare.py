@@ -1,0 +1,38 @@
+"""`atsm compare`: saved fits side by side, and their pooled forecast."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atsm_bayes.cli import choices
+from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
+from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv
+
+
+def compare(
+    fits: Annotated[
+        list[Path],
+        typer.Argument(metavar="FIT...", help="Fits to the same data, or their folders."),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write the table and the pooled forecast."),
+    ] = None,
+    horizon: Horizon = 12,
+    seed: Seed = 1,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare fits by marginal likelihood and one-step predictive score."""
+    from atsm_bayes.evaluation.comparison import compare as compare_fits
+    from atsm_bayes.fit import load
+
+    loaded = {str(path): load(choices.fit_path(path)) for path in fits}
+    if out is not None:
+        claim(out, ("comparison.csv", *FORECAST_FILES), overwrite)
+    comparison = compare_fits(loaded, seed=seed)
+    say(repr(comparison))
+    if out is not None:
+        write_csv(comparison.table, out / "comparison.csv")
+        write_forecast(loaded[str(fits[0])], comparison.forecast(horizon, seed=seed), out)
+        say(f"\nResults are in {out}")

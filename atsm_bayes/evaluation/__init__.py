@@ -1,0 +1,1 @@
+"""Judging models: backtests, comparison and calibration. These take whole models and fits."""

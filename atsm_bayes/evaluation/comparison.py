@@ -1,0 +1,134 @@
+"""Compare fits on the same observations, and pool their forecasts."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from atsm_bayes.analysis.pooling import pool_weights, pooled
+from atsm_bayes.checks import by_name, generator, whole_number
+from atsm_bayes.errors import DataError, SpecificationError
+from atsm_bayes.fit import Fit, Maturities
+from atsm_bayes.kernels.jit import Array
+
+_DRAWS = 1000
+
+
+class Comparison:
+    """`table` has a row for each fit, and `scores` each date's one-step log score."""
+
+    def __init__(self, fits: Mapping[str, Fit], table: pd.DataFrame, scores: pd.DataFrame) -> None:
+        self._fits, self.table, self.scores = dict(fits), table, scores
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.2f}".format)
+
+    def forecast(
+        self,
+        horizon: int = 12,
+        maturities: Maturities = None,
+        *,
+        draws: int = 4000,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """`Fit.forecast`'s yields and macro series, mixed by the table's pool weights."""
+        rng, draws = generator(seed), whole_number("draws", draws)
+        own = [
+            fit.forecast(
+                horizon,
+                maturities,
+                draws=-(-draws // fit._fitted.shape[0]),
+                seed=int(rng.integers(2**32)),
+            ).drop_dims("factor")
+            for fit in self._fits.values()
+        ]
+        weights, variables = self.table["pool_weight"].to_numpy(), {}
+        order = rng.permutation(draws)
+        for name, template in own[0].items():
+            stacks = [
+                each[name].to_numpy().reshape(-1, *template.shape[2:])[:draws] for each in own
+            ]
+            variables[name] = (template.dims, pooled(stacks, weights)[None, order])
+        coords = {
+            **own[0].drop_dims(["chain", "draw"]).coords,
+            "chain": [0],
+            "draw": np.arange(draws),
+        }
+        return xr.Dataset(variables, coords)
+
+
+def _check_comparable(fits: Mapping[str, Fit]) -> None:
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        a, b, pair = first.data, fit.data, f"{first_name} and {name} cannot be compared"
+        if not a.dates.equals(b.dates):
+            raise DataError(f"{pair}, as their dates differ: fit both to the same window.")
+        if not a.maturities.equals(b.maturities):
+            raise DataError(f"{pair}, as their maturities differ: fit both to the same ones.")
+        if set(first._fitted.process.series) != set(fit._fitted.process.series):
+            raise DataError(
+                f"{pair}, as they explain different macro series: give both the same, or use a "
+                "backtest, which scores yields alone."
+            )
+        seen = (first._fitted.process.observations(panel) for panel in (a, b))
+        if not np.allclose(*seen, rtol=0, atol=1e-8, equal_nan=True):
+            raise DataError(
+                f"{pair}, as their data differ: fit both to the same file, read the same way."
+            )
+        if first.details["fitted_until"] != fit.details["fitted_until"]:
+            raise DataError(f"{pair}, as they were fitted up to different dates: refit one.")
+
+
+def _one_step(fit: Fit, skipped: int) -> tuple[Array, Array]:
+    """By date, the one-step log score. Also each draw's log density of the dates skipped."""
+    process, details = fit._fitted.process, fit.details
+    densities = process.thinned(_DRAWS).filter(fit.data).log_density
+    scores = logsumexp(densities, axis=0) - np.log(len(densities))
+    # Parameters have seen the dates that they were fitted to, and those dates pay for it: as in
+    # WAIC where there is a posterior, and as in AIC where there is not.
+    fitted = np.asarray(fit.data.dates <= details["fitted_until"])
+    with np.errstate(invalid="ignore"):
+        penalty = (
+            densities.var(axis=0)
+            if fit.kind == "posterior"
+            else details["n_parameters"] / details["n_dates"]
+        )
+    scores = np.nan_to_num(scores - fitted * penalty, nan=-np.inf, neginf=-np.inf)
+    return scores[skipped:], densities[:, :skipped].sum(axis=1)
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int | None = 0) -> Comparison:
+    """Marginal likelihoods and one-step predictive scores, for fits to the same data.
+
+    If any model conditions on the first dates, all are made to. A fit that is not a posterior has
+    no marginal likelihood. Pool weights maximise the one-step score up to the last date.
+    """
+    named = by_name(fits, Fit, lambda fit: fit.model.name)
+    if len(named) < 2:
+        raise SpecificationError("There is one fit, so nothing to compare: give two or more.")
+    _check_comparable(named)
+    skipped = max(fit.details["n_conditioned"] for fit in named.values())
+    rows, scores = {}, {}
+    for name, fit in named.items():
+        scores[name], unseen = _one_step(fit, skipped)
+        value = error = np.nan
+        if fit.kind == "posterior":
+            value, error = fit.log_marginal_likelihood(seed=seed)
+            # The posterior mean of 1 / p(first dates) takes those dates out of the integral.
+            value += logsumexp(-unseen) - np.log(len(unseen))
+            error = np.sqrt(error**2 + max(0.0, np.sum(softmax(-unseen) ** 2) - 1 / len(unseen)))
+        rows[name] = {"converged": fit.converged, "log_marginal_likelihood": value, "se": error}
+    by_date = pd.DataFrame(scores, next(iter(named.values())).data.dates[skipped:])
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
+    evidence = table["log_marginal_likelihood"].dropna()
+    table["probability"] = pd.Series(
+        softmax(evidence) if len(evidence) else [], evidence.index, float
+    )
+    table["predictive_score"] = by_date.sum()
+    gaps = by_date.sub(by_date[table["predictive_score"].idxmax()], axis=0)
+    with np.errstate(invalid="ignore"):
+        table["score_gap"], table["gap_se"] = gaps.sum(), gaps.std() * np.sqrt(len(gaps))
+    table["pool_weight"] = pool_weights(by_date.to_numpy())
+    return Comparison(named, table, by_date)
