@@ -4,10 +4,12 @@ Samples are stacked as (sample, date, maturity). They share their missing cells,
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from atsm_bayes.kernels.jit import Array
 
+type Mask = NDArray[np.bool_]
 type Features = dict[str, tuple[tuple[str, ...], Array]]
 
 PROBABILITIES = np.arange(1, 100) / 100
@@ -51,12 +53,12 @@ class ChangeGrid:
         return smooth[:, margin : bins - margin : _BINS_PER_POINT]
 
 
-def _mean(samples: Array, present: Array) -> Array:
+def _mean(samples: Array, present: Mask) -> Array:
     """Over the dates present, which are a (date, maturity) mask. NaN if there are none."""
     return np.where(present, samples, 0.0).sum(axis=1) / present.sum(axis=0)
 
 
-def yield_features(yields: Array, present: Array, grid: ChangeGrid) -> Features:
+def yield_features(yields: Array, present: Mask, grid: ChangeGrid) -> Features:
     """Those that need no model."""
     shape = len(yields), yields.shape[2]
     sd, skewness, kurtosis = np.full((3, *shape), np.nan)
@@ -81,7 +83,7 @@ def yield_features(yields: Array, present: Array, grid: ChangeGrid) -> Features:
     }
 
 
-def residual_features(residuals: Array, present: Array, in_norm: Array, lags: int) -> Features:
+def residual_features(residuals: Array, present: Mask, in_norm: Mask, lags: int) -> Features:
     """Autocorrelations, and the largest absolute cross-correlation among the columns `in_norm`."""
     centred = np.where(present, residuals - _mean(residuals, present)[:, None], 0.0)
     standard = centred / np.linalg.norm(centred, axis=1, keepdims=True)
@@ -96,7 +98,7 @@ def residual_features(residuals: Array, present: Array, in_norm: Array, lags: in
     }
 
 
-def fit_features(errors: Array, present: Array) -> Features:
+def fit_features(errors: Array, present: Mask) -> Features:
     # What is left at an exactly priced maturity is rounding, which should not be compared.
     errors = np.where(np.abs(errors) < 1e-8, 0.0, errors)
     return {
@@ -105,7 +107,7 @@ def fit_features(errors: Array, present: Array) -> Features:
     }
 
 
-def regression_loadings(yields: Array, present: Array, states: Array) -> Features:
+def regression_loadings(yields: Array, present: Mask, states: Array) -> Features:
     """The slopes of each maturity's yield on the (sample, date, state)."""
     slopes = np.full((len(states), yields.shape[2], states.shape[2]), np.nan)
     sound = np.isfinite(states).all(axis=(1, 2))

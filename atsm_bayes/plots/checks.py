@@ -112,6 +112,7 @@ def _density(axes: Axes, checks: xr.Dataset) -> None:
     density = checks["change_density"]
     _band(axes, checks["change"], density)
     axes.plot(checks["change"], _observed(density), color=style.ORANGE, label="Data")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     style.label(axes, f"Density of changes: {_name(checks)}", _POINTS)
 
 
@@ -159,7 +160,8 @@ def predictive_checks(
     whole, single = _CHECKS[check]
     checks = fit.predictive_checks(data, draws=draws, seed=seed)
     known = checks["maturity"].to_numpy().tolist()
-    usual = known[:1] if check == "overview" else spread_out(known, 6 - len(whole))
+    shortest = fit.data.maturities[:1].tolist()
+    usual = shortest if check == "overview" else spread_out(known, 6 - len(whole))
     chosen = usual if maturities is None else maturity_list(maturities)
     if unknown := [maturity for maturity in chosen if maturity not in known]:
         raise SpecificationError(

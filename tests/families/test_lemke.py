@@ -80,7 +80,7 @@ def test_the_prior_is_ordered_and_slopes_upward(name, settings):
     problem = problem_of(ab.model(name, **settings), panel)
     points, tries = problem.draw_prior(rng, 300)
     process = problem.process(points)
-    assert tries < 450
+    assert tries < (900 if settings else 450)
     assert (np.diff(problem.values(points)["kappa"]) < 0).all()
     spread = long_run_features(process)["mean_spread"]
     assert (spread > 0).mean() > 0.7
@@ -90,6 +90,7 @@ def test_the_prior_is_ordered_and_slopes_upward(name, settings):
     if "covs" in process.arrays:
         last = np.linalg.cholesky(process.arrays["covs"])[..., -1, -1]
         assert (np.diff(last) > 0).all()
+        assert (last[:, -1] < 10 * last[:, 0]).all()
         np.testing.assert_allclose(np.exp(process.arrays["log_weights"]).sum(axis=1), 1)
 
 

@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Family, Labelled
-from atsm_bayes.families.lemke.settings import Settings
+from atsm_bayes.families.lemke.ratios import CappedRatios
+from atsm_bayes.families.lemke.settings import LemkeSettings
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.kernels.mixture.cost import check_cost
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
@@ -43,9 +44,9 @@ class Shocks(NamedTuple):
 
 class Lemke(Family):
     name = "lemke"
-    Settings = Settings
+    Settings = LemkeSettings
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: LemkeSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.size, self.n_components = settings.n_factors, settings.n_components
         self.require(maturities=self.size + 1, dates=8 * self.size * self.n_components)
@@ -89,9 +90,7 @@ class Lemke(Family):
         if self.is_mixture:
             found += [
                 Parameter("omega", ("wider_component",), lower=0.0, upper=1.0),
-                Parameter(
-                    "c", _BY_COMPONENT, lower=np.eye(len(self._mixed))[-1], upper=settings.largest_c
-                ),
+                self._variance_ratios(),
             ]
             if settings.means == "free":
                 found.append(Parameter("shift", _BY_COMPONENT))
@@ -101,6 +100,12 @@ class Lemke(Family):
             Parameter("mean_short_rate", transform=means),
             Parameter("risk_price", ("priced_factor",), transform=means),
         ]
+
+    def _variance_ratios(self) -> Parameter:
+        lower, cap = np.eye(len(self._mixed))[-1], self.settings.largest_c
+        if self.n_components == 2:  # Plain bounds, which restrictions leave in place.
+            return Parameter("c", _BY_COMPONENT, lower=lower, upper=cap)
+        return Parameter("c", _BY_COMPONENT, lower=lower, transform=CappedRatios(lower, cap))
 
     def _roots(self, values: Values) -> Tensor:
         return pt.exp(-self.years * values["speed"])

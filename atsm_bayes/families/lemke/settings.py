@@ -12,12 +12,12 @@ MOST_COMPONENTS = 12
 
 
 @dataclass(frozen=True)
-class Settings:
+class LemkeSettings:
     n_factors: int = 2
     n_components: int = 2
     #: The factors, counted from the slowest, whose shocks differ between components.
     mixed_factors: Literal["all"] | tuple[int, ...] = "all"
-    #: The most that a variance may grow from one component to the next. Beyond it lie optima with
+    #: The largest ratio of any component's variance to the calmest one's. Beyond it lie optima with
     #: shocks far larger than any in the sample, whose only use is to bend the mean curve.
     largest_c: float = 100.0
     means: Literal["zero", "free"] = "zero"
