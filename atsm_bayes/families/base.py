@@ -1,8 +1,8 @@
 """Family: the contract between a model and everything that is written once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, wraps
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +20,25 @@ FAMILIES: dict[str, type["Family"]] = {}
 
 #: Arrays by name, each with the names of its dimensions.
 type Labelled = Mapping[str, tuple[tuple[str, ...], Any]]
+
+
+def shared[Result](method: Callable[[Any, Values], Result]) -> Callable[[Any, Values], Result]:
+    """Build a method's graph once for the same tensors. It only saves time, about a second a fit.
+
+    A transform sees some of the values and the likelihood sees all, so a result is reused wherever
+    the values that were there when it was built are there still.
+    """
+
+    @wraps(method)
+    def remembered(family: "Family", values: Values) -> Result:
+        earlier = family._graphs.setdefault(method.__name__, [])
+        for known, result in earlier:
+            if all(values.get(name) is tensor for name, tensor in known.items()):
+                return result
+        earlier.append((dict(values), method(family, values)))
+        return earlier[-1][1]
+
+    return remembered
 
 
 class Family(ABC):
@@ -51,6 +70,7 @@ class Family(ABC):
 
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         self.settings, self.panel = settings, panel
+        self._graphs: dict[str, list[tuple[Values, Any]]] = {}
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:

@@ -217,7 +217,10 @@ class ChibErgashev(Family):
         own = np.eye(size)[:, [0, *range(k, size)]]
         # Columns: the constant, then the coordinates of the physical and the risk-neutral drift.
         columns = np.eye(2 + self.n_macro + size)
-        excess = own @ mean_per_intercept(own.T @ G @ own, len(self.yields)) @ columns[1:-size]
+        per_intercept = own.T @ mean_per_intercept(G, len(self.yields))
+        if k > 1:  # A part of that matrix may be singular, so only its rows' lengths are used.
+            per_intercept = np.eye(1 + self.n_macro) * pt.sqrt(pt.sqr(per_intercept).sum(axis=1))
+        excess = own @ per_intercept @ columns[1:-size]
         latent = (np.arange(size) < k)[:, None]
         centre = (
             np.outer(np.concatenate([np.zeros(k), self.macro_mean]), columns[0]) - latent * excess

@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.families import guesses
-from atsm_bayes.families.base import Family, Labelled, choose_macro
+from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
@@ -117,9 +117,15 @@ class Gaussian(Family):
             Parameter("span_intercept", ("portfolio",), unit=0.1),
             Parameter("span_loading", ("portfolio", "factor"), unit=0.1 / scale),
             Parameter("Lambda", _MATRIX, transform=Stable(self._transition_around)),
-            Parameter("macro_mean", ("series",), centre=self.macro_centre, unit=self.macro_unit),
             Parameter("mean_short_rate", transform=means),
             Parameter("mean_risk_price", ("curve_factor",), transform=means),
+            Parameter(
+                "macro_mean",
+                ("series",),
+                transform=means,
+                centre=self.macro_centre,
+                unit=self.macro_unit,
+            ),
             Parameter("error_sd", () if common else ("maturity",), lower=0.0),
         ]
 
@@ -129,9 +135,11 @@ class Gaussian(Family):
     def _shock_scales(self, values: Values) -> Tensor:
         return pt.concatenate([values["shock_sd"], values["macro_shock_sd"]])
 
+    @shared
     def _shock_root(self, values: Values) -> Tensor:
         return np.sqrt(self.years) * self._shock_scales(values)[:, None] * values["shock_mix"]
 
+    @shared
     def _pricing(self, values: Values) -> Pricing:
         size = self.n_roots
         identity = np.eye(size)
@@ -163,6 +171,7 @@ class Gaussian(Family):
             yields_per_drift,
         )
 
+    @shared
     def _transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
         """The physical transition is the first of these plus the second times Lambda."""
         pricing = self._pricing(values)
@@ -172,40 +181,43 @@ class Gaussian(Family):
         scales = self._shock_scales(values)
         return centre, self.years * scales[:, None] / scales
 
+    @shared
     def _transition(self, values: Values) -> Tensor:
         centre, scale = self._transition_around(values)
         return centre + scale * values["Lambda"]
 
+    @shared
     def _economic_means(self, values: Values) -> tuple[Tensor, Tensor]:
-        """(mean short rate, mean prices of risk) = offset + matrix @ (drift, curve factors' mean)."""
+        """(short rate, prices of risk, macro) means = offset + matrix @ (drift, factors' mean)."""
         pricing, n = self._pricing(values), self.n_curve
-        fixed = pricing.x_offset + pricing.x_per_factor[:, n:] @ values["macro_mean"]
+        columns = np.eye(2 + self.n_states)  # The constant, the drift, and the means.
         x_mean = pt.concatenate(
-            [fixed[:, None], pricing.x_per_drift[:, None], pricing.x_per_factor[:, :n]], axis=1
+            [pricing.x_offset[:, None], pricing.x_per_drift[:, None], pricing.x_per_factor], axis=1
         )
         pull = (pricing.chain - np.eye(self.n_roots)) @ x_mean
-        pull += np.outer(np.eye(self.n_roots)[-1], np.eye(n + 2)[1])
+        pull += np.outer(np.eye(self.n_roots)[-1], columns[1])
         per_shock = invert(self._shock_root(values)[:n, :n])[0] / np.sqrt(self.years)
-        rows = pt.concatenate([x_mean[:1], -per_shock @ pricing.portfolios_per_x[:n] @ pull])
+        prices = -per_shock @ pricing.portfolios_per_x[:n] @ pull
+        rows = pt.concatenate([x_mean[:1], prices, columns[2 + n :]])
         return rows[:, 0], rows[:, 1:]
 
     def _means_from_free(self, values: Values) -> tuple[Tensor, Tensor]:
-        """The data fix the long yield's risk-neutral drift and the physical intercepts: sample those."""
-        n, centre = self.n_curve, self._rough_states.mean(axis=0)
+        """Sample what the data fix: the long yield's risk-neutral drift, and the intercepts."""
         per_long_drift = self.years / self._pricing(values).x_loadings[-1, -1]
-        per_intercept = mean_per_intercept(self._transition(values)[:n, :n], len(self.yields))
-        spill = self._transition(values)[:n, n:] @ (values["macro_mean"] - centre[n:])
         drift = per_long_drift * values["kappa_1"] * self._filled[:, -1].mean()
-        start = pt.concatenate([drift[None], centre[:n] + per_intercept @ spill])
+        start = pt.concatenate([drift[None], self._rough_states.mean(axis=0)])
+        units = self.years * np.concatenate([np.ones(self.n_curve), self.macro_unit])
+        per_intercept = mean_per_intercept(self._transition(values), len(self.yields)) * units
         offset, matrix = self._economic_means(values)
-        columns = [matrix[:, :1] * per_long_drift, matrix[:, 1:] @ per_intercept * self.years]
+        columns = [matrix[:, :1] * per_long_drift, matrix[:, 1:] @ per_intercept]
         return offset + matrix @ start, pt.concatenate(columns, axis=1)
 
+    @shared
     def _drift_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
         offset, matrix = self._economic_means(values)
-        stated = pt.concatenate([values["mean_short_rate"][None], values["mean_risk_price"]])
-        solved = invert(matrix)[0] @ (stated - offset)
-        return solved[0], pt.concatenate([solved[1:], values["macro_mean"]])
+        stated = [values["mean_short_rate"][None], values["mean_risk_price"], values["macro_mean"]]
+        solved = invert(matrix)[0] @ (pt.concatenate(stated) - offset)
+        return solved[0], solved[1:]
 
     def _dynamics(self, values: Values) -> dict[str, Tensor]:
         mean, transition = self._drift_and_mean(values)[1], self._transition(values)

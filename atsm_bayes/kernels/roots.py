@@ -40,38 +40,72 @@ def _nearer_root(work: Array, last: int) -> complex:
 
 
 @exact_kernel
-def dominant_root(matrix: Array) -> complex:
-    """An eigenvalue of largest modulus, by shifted QR steps on the Hessenberg form. Else NaN."""
+def eigenvalues(matrix: Array) -> Array:
+    """By shifted QR steps on the Hessenberg form. NaN if the matrix is not finite."""
     m = matrix.shape[0]
     work, total = np.empty((m, m), np.complex128), 0.0
     for i in range(m):
         for j in range(m):
             work[i, j] = matrix[i, j]
             total += matrix[i, j] * matrix[i, j]
+    roots = np.full(m, complex(np.nan, 0.0))
     if not total < 1e200:
-        return complex(np.nan, 0.0)
+        return roots
     for column in range(m - 2):
         for row in range(m - 2, column, -1):
             if work[row + 1, column] != 0:
                 _rotate(work, row, work[row, column], work[row + 1, column], 0, m)
-    best, last, tries = 0j, m - 1, 0
+    last, tries = m - 1, 0
     while last >= 0:
         low = last
-        while low > 0 and _norm2(work[low, low - 1]) > 1e-32 * total:
+        # Rounding can stall an element just above the threshold, which therefore creeps up.
+        while low > 0 and _norm2(work[low, low - 1]) > 1e-32 * total * (1 + tries) ** 3:
             low -= 1
+        if low > 0:
+            work[low, low - 1] = 0.0
         if low >= last - 1:
-            root = work[last, last] if low == last else _nearer_root(work, last)
-            other = root if low == last else work[low, low] + work[last, last] - root
-            root = other if _norm2(other) > _norm2(root) else root
-            best, last, tries = root if _norm2(root) > _norm2(best) else best, low - 1, 0
+            roots[last] = work[last, last]
+            if low < last:
+                roots[last] = _nearer_root(work, last)
+                roots[low] = work[low, low] + work[last, last] - roots[last]
+            last, tries = low - 1, 0
             continue
         tries += 1
         if tries > 300:
-            return complex(np.nan, 0.0)
+            return roots
         shift = _nearer_root(work, last)
         if tries % 10 == 0:  # A permutation matrix, for one, cycles under the usual shift.
             shift += (0.75 + 0.5j) * np.sqrt(_norm2(work[last, last - 1]))
         _rotate(work, low, work[low, low] - shift, work[low + 1, low], low, last + 1)
         for row in range(low + 1, last):
             _rotate(work, row, work[row, row - 1], work[row + 1, row - 1], low, last + 1)
-    return best
+    return roots
+
+
+@exact_kernel
+def resolvent(matrix: Array, scale: complex) -> Array:
+    """The inverse of I - scale * matrix, by Gauss-Jordan with row pivots."""
+    m = matrix.shape[0]
+    work = np.zeros((m, 2 * m), np.complex128)
+    for i in range(m):
+        for j in range(m):
+            work[i, j] = (i == j) - scale * matrix[i, j]
+        work[i, m + i] = 1.0
+    for k in range(m):
+        best = k
+        for i in range(k + 1, m):
+            best = i if _norm2(work[i, k]) > _norm2(work[best, k]) else best
+        reciprocal = work[best, k].conjugate() * (1.0 / _norm2(work[best, k]))
+        for j in range(k, 2 * m):
+            pivot_row = work[best, j] * reciprocal
+            work[best, j] = work[k, j]
+            work[k, j] = pivot_row
+        for i in range(m):
+            factor = work[i, k]
+            for j in range(k, 2 * m if i != k else k):
+                work[i, j] -= factor * work[k, j]
+    inverse = np.empty((m, m), np.complex128)
+    for i in range(m):
+        for j in range(m):
+            inverse[i, j] = work[i, m + j]
+    return inverse

@@ -1,85 +1,142 @@
-"""The radial map from all square matrices onto those with every root inside the unit circle.
+"""A smooth radial map from all square matrices onto those with every root inside the unit circle.
 
-A matrix X of spectral radius r goes to X f(r) / r, with f(r) = r - w softplus((r - 1) / w).
-The map is the identity until r is within a few w of one, so a sampler sees the posterior's own
-shape, and a smooth tail in place of a wall.
+The stable matrix Y is the free matrix X scaled back: X = g(Y) Y, where
+
+    g = 1 + w h(S),    S = sum over k >= 1 of (trace Y^k)^2 = sum over i, j of z / (1 - z),
+
+and z is the product of roots i and j. S grows along every ray and is infinite at the edge of the
+stable set, so the map is one-to-one. It is all but the identity until a root is within a few w of
+one, so a sampler sees the posterior's own shape, and an exponential tail in place of a wall.
+
+Scaling by the spectral radius would be simpler. But that has a cusp where two roots meet, which
+attracts the search for modes and stalls NUTS when several roots are close to one.
 """
 
 import numpy as np
 
 from atsm_bayes.kernels.jit import Array, exact_kernel, inlined, kernel
-from atsm_bayes.kernels.linalg import invert
-from atsm_bayes.kernels.roots import dominant_root
+from atsm_bayes.kernels.roots import eigenvalues, resolvent
 
 WIDTH = 0.002
+# h(S) = log(1 + c S) + e c S. The small linear part keeps Y stable in floating point.
+_C, _E = 2 * WIDTH, 1e-5
 
 
 @inlined
-def _softplus(x: float) -> float:
-    return max(x, 0.0) + np.log1p(np.exp(-abs(x)))
+def _stretch(total: float) -> tuple[float, float, float]:
+    """g, and its first two derivatives in S."""
+    inner = 1.0 + _C * total
+    g = 1.0 + WIDTH * (np.log1p(_C * total) + _E * _C * total)
+    return g, WIDTH * _C * (1.0 / inner + _E), -WIDTH * (_C / inner) ** 2
 
 
 @exact_kernel
-def _shrinkage(radius: float) -> tuple[float, float]:
-    """f(r) / r and log f'(r)."""
-    excess = (radius - 1.0) / WIDTH
-    if excess < -40.0:
-        return 1.0, 0.0
-    return (1.0 - WIDTH * _softplus(-excess)) / radius, -_softplus(excess)
+def _sums(roots: Array, scale: float) -> tuple[float, float]:
+    """S at the roots times `scale`, and its derivative in the log of that scale."""
+    total = slope = 0.0
+    for first in roots:
+        for second in roots:
+            z = scale * scale * first * second
+            gap = 1.0 - z
+            reciprocal = gap.conjugate() * (1.0 / (gap.real * gap.real + gap.imag * gap.imag))
+            total += (z * reciprocal).real
+            slope += 2.0 * (z * reciprocal * reciprocal).real
+    return total, slope
+
+
+@exact_kernel
+def _radius(roots: Array) -> float:
+    largest = 0.0
+    for root in roots:
+        size = root.real * root.real + root.imag * root.imag
+        largest = largest if size <= largest else size
+        if size != size:
+            return np.nan
+    return np.sqrt(largest)
+
+
+@exact_kernel
+def _shrinkage(roots: Array) -> float:
+    """The t with t g(t X) = 1, by Newton's method in the log of t's gap to where S is infinite."""
+    pole = 1.0 / max(_radius(roots), 0.5)
+    gap = max(pole - 1.0, 0.0) + WIDTH * pole
+    for _ in range(100):
+        total, slope = _sums(roots, pole - gap)
+        g, per_total, _ = _stretch(total)
+        step = ((pole - gap) * g - 1.0) / ((g + per_total * slope) * gap)
+        before, gap = gap, min(gap * np.exp(min(max(step, -3.0), 1.0)), (gap + pole) / 2)
+        if abs(step) < 1e-9 or abs(gap - before) < 3e-16 * pole:
+            return pole - gap
+    return np.nan
+
+
+@kernel
+def _scaled(matrix: Array, scale: float) -> Array:
+    out = np.empty(matrix.shape)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[0]):
+            out[i, j] = scale * matrix[i, j]
+    return out
 
 
 @kernel
 def stable_matrix(free: Array) -> tuple[Array, float]:
-    """The stable matrix, and the log-Jacobian log f'(r) + (K^2 - 1) log(f(r) / r)."""
-    ratio, log_slope = _shrinkage(abs(dominant_root(free)))
-    out = np.empty(free.shape)
-    for i in range(free.shape[0]):
-        for j in range(free.shape[0]):
-            out[i, j] = ratio * free[i, j]
-    return out, log_slope + (free.size - 1) * np.log(ratio)
+    """The stable matrix, and the log-Jacobian -(K^2 - 1) log g - log(g + Y . dg/dY)."""
+    roots = eigenvalues(free)
+    scale = _shrinkage(roots)
+    total, slope = _sums(roots, scale)
+    log_jacobian = (free.size - 1) * np.log(scale) - np.log(
+        1.0 / scale + _stretch(total)[1] * slope
+    )
+    return _scaled(free, scale), log_jacobian
 
 
 @kernel
-def _radius_gradient(matrix: Array, root: complex) -> Array:
-    """d|root| / d matrix. Beside a root, the resolvent is a multiple of its spectral projector."""
-    m = matrix.shape[0]
-    shift = root * (1.0 + 1e-12)
-    # The complex matrix A + iB as the real one [[A, -B], [B, A]].
-    shifted = np.zeros((2 * m, 2 * m))
-    for i in range(m):
-        for j in range(m):
-            shifted[i, j] = shifted[m + i, m + j] = matrix[i, j] - (i == j) * shift.real
-        shifted[i, m + i], shifted[m + i, i] = shift.imag, -shift.imag
-    resolvent = invert(shifted)[0]
-    trace = 0j
-    for i in range(m):
-        trace += complex(resolvent[i, i], resolvent[m + i, i])
-    weight = root.conjugate() * trace.conjugate() * (1.0 / (abs(root) * abs(trace) ** 2))
-    gradient = np.empty((m, m))
-    for i in range(m):
-        for j in range(m):
-            gradient[i, j] = (weight * complex(resolvent[j, i], resolvent[m + j, i])).real
-    return gradient
+def _sum_gradients(stable: Array, roots: Array, scale: float) -> tuple[Array, Array]:
+    """Of the two `_sums` in Y. With R = inverse(I - root Y), they add up 2 root R^2 and
+    4 root (2 R^3 - R^2), transposed: no eigenvectors, so repeated roots do no harm."""
+    m = stable.shape[0]
+    total_bar, slope_bar = np.zeros((m, m)), np.zeros((m, m))
+    row = np.empty(m, np.complex128)
+    for unscaled in roots:
+        root = scale * unscaled
+        inverse = resolvent(stable, root)
+        for i in range(m):
+            for j in range(m):
+                square = 0j
+                for k in range(m):
+                    square += inverse[i, k] * inverse[k, j]
+                row[j] = square
+            for j in range(m):
+                cube = 0j
+                for k in range(m):
+                    cube += row[k] * inverse[k, j]
+                total_bar[j, i] += 2.0 * (root * row[j]).real
+                slope_bar[j, i] += 4.0 * (root * (2.0 * cube - row[j])).real
+    return total_bar, slope_bar
 
 
 @kernel
 def stable_matrix_adjoint(free: Array, stable_bar: Array, log_jacobian_bar: float) -> Array:
-    m = free.shape[0]
-    root = dominant_root(free)
-    radius = abs(root)
-    ratio, log_slope = _shrinkage(radius)
-    if log_slope == 0.0:
-        return stable_bar.copy()
-    slope = np.exp(log_slope)
-    ratio_bar = log_jacobian_bar * (m * m - 1) / ratio
+    m, roots = free.shape[0], eigenvalues(free)
+    scale = _shrinkage(roots)
+    stable, (total, slope) = _scaled(free, scale), _sums(roots, scale)
+    of_total, of_slope = _sum_gradients(stable, roots, scale)
+    g, (_, first, second) = 1.0 / scale, _stretch(total)
+    radial = g + first * slope
+    per_total = -log_jacobian_bar * ((m * m - 1) * first / g + (first + second * slope) / radial)
+    per_slope = -log_jacobian_bar * first / radial
+    free_bar, along, radial = np.empty((m, m)), 0.0, g
     for i in range(m):
         for j in range(m):
-            ratio_bar += stable_bar[i, j] * free[i, j]
-    radius_bar = ratio_bar * (slope - ratio) / radius - log_jacobian_bar * (1.0 - slope) / WIDTH
-    free_bar = _radius_gradient(free, root)
+            free_bar[i, j] = (
+                stable_bar[i, j] + per_total * of_total[i, j] + per_slope * of_slope[i, j]
+            )
+            along += stable[i, j] * free_bar[i, j]
+            radial += stable[i, j] * first * of_total[i, j]
     for i in range(m):
         for j in range(m):
-            free_bar[i, j] = ratio * stable_bar[i, j] + radius_bar * free_bar[i, j]
+            free_bar[i, j] = scale * (free_bar[i, j] - first * of_total[i, j] * along / radial)
     return free_bar
 
 
@@ -91,12 +148,5 @@ def spectral_radius(matrix: Array) -> Array:
 @kernel
 def free_matrix(stable: Array) -> Array:
     """The inverse of `stable_matrix`. NaN unless `stable` is stable."""
-    radius = abs(dominant_root(stable))
-    ratio = 1.0 if radius < 0.5 else np.nan  # The map is the identity far below one.
-    if 0.5 <= radius < 1.0:
-        ratio = 1.0 - WIDTH * np.log(-np.expm1((radius - 1.0) / WIDTH)) / radius
-    out = np.empty(stable.shape)
-    for i in range(stable.shape[0]):
-        for j in range(stable.shape[0]):
-            out[i, j] = ratio * stable[i, j]
-    return out
+    roots = eigenvalues(stable)
+    return _scaled(stable, _stretch(_sums(roots, 1.0)[0])[0] if _radius(roots) < 1.0 else np.nan)
