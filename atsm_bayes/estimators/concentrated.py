@@ -194,7 +194,9 @@ class Concentration:
     def normalised(self, point: Array) -> Array:
         """With the family's signs and order, unless restrictions make those another model."""
         problem = self.problem
-        named = {p.name: np.empty(0) for p in problem.parameters} | problem.values(point)
+        # Parameters with no elements are not reported.
+        named = {name: 0.0 * numbers for name, numbers in problem.space.elements.numbers.items()}
+        named |= problem.values(point)
         other = problem.point(self.family.normalised(named))
         heights = self.full_density.values(problem.unconstrain(np.array([point, other])))
         return other if np.isclose(*heights, rtol=0, atol=1e-3) else point
@@ -210,7 +212,8 @@ class Concentration:
         lower[self._numbers(self.family.zero_is_a_bound)] = 0.0
         near = np.abs(point - lower[elements.free]) < _ON_BOUND * unit[elements.free]
         near |= np.abs(point - elements.gather("upper")[elements.free]) < _ON_BOUND
-        lowest = self.problem.values(point).get("lowest_h", np.empty(0))
+        values = self.problem.values(point)
+        lowest = values["lowest_h"] / values["Sigma_h"] if "lowest_h" in values else np.empty(0)
         floors = [f"lowest_h[h{i + 1}]" for i in np.flatnonzero(lowest < _ON_BOUND)]
         return [*np.array(self.problem.labels)[near].tolist(), *floors]
 

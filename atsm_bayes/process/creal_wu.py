@@ -224,6 +224,12 @@ class SpannedProcess(Process):
         states = self.implied(panel)
         return self._complete(states, rng)[2] if self._has_latent_states else states
 
+    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
+        if self._n_volatility or self._has_latent_states:
+            return None
+        last = self.implied(panel.select(start=panel.dates[-1]))[:, -1]
+        return last, np.zeros_like(self.arrays["base_cov"])
+
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
         needed = panel if self._has_latent_states else panel.select(start=panel.dates[-1])
         last = super().draw_last(needed, rng)

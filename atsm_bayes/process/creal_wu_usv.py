@@ -80,7 +80,7 @@ class UnspannedProcess(SpannedProcess):
 
     def problems(self, panel: YieldPanel) -> list[str]:
         """Whether the grid was too short for the panel, judged on some of the draws."""
-        some = self.take(slice(None, None, -(-self.n_draws // _DRAWS_CHECKED)))
+        some = self.thinned(_DRAWS_CHECKED)
         problem = _edge_problem(some._on_grid(some.implied(panel), None)[3])
         return [] if problem is None else [problem]
 

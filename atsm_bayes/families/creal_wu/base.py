@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import prepare_discrete
-from atsm_bayes.families.base import Family, Labelled, choose_macro
+from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
 from atsm_bayes.families.creal_wu.coordinates import Squared
 from atsm_bayes.families.creal_wu.observations import Observations
 from atsm_bayes.families.portfolios import choose_portfolios
@@ -226,6 +226,7 @@ class CurveModel(Family):
         zeros = np.zeros((size, size))
         return gaussian_loadings(0.0, rate_loadings, zeros[0], transition, zeros, self.periods)[1]
 
+    @shared
     def _curve(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         """f's loadings in the short rate, its risk-neutral transition, and its slowest direction.
 
@@ -256,6 +257,7 @@ class CurveModel(Family):
             block_diagonal(transition, persistence),
         )
 
+    @shared
     def pricing(self, values: Values) -> Pricing:
         """With no spanned volatility, f is shifted to be the model's own level, slope and so on."""
         rate_intercept, rate_loadings, drift, transition = self.gaussian_pricing(values)
@@ -283,6 +285,7 @@ class CurveModel(Family):
         macro = np.eye(self.n_macro, 1 + self.n_observed, k=1 + n)
         return pt.concatenate([per_portfolio @ pt.concatenate(parts, axis=1), macro]), log_det
 
+    @shared
     def state_per_signal(self, values: Values) -> Tensor:
         return self.inverted(*self.pricing(values)[-2:])[0]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -56,6 +56,23 @@ class Squared(Transform):
         return self if self.lower == 0 else None
 
 
+@dataclass(frozen=True, eq=False)
+class Scaled(Transform):
+    """free * scale, for a positive scale that depends on earlier parameters."""
+
+    scale: Callable[[Values], Tensor]
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
+        scale = self.scale(earlier) + pt.zeros_like(free[0])
+        return [free[0] * scale], pt.log(scale).sum()
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        return [values[0] / self.scale(earlier)]
+
+    def with_zeros(self, n_free: int) -> Transform | None:
+        return self
+
+
 class SignedScale(Transform):
     """Any real number, in coordinates that are logarithmic on both sides of zero."""
 
@@ -71,38 +88,43 @@ class SignedScale(Transform):
 class StableSpeeds(Transform):
     """Speeds for which diag(exp(-years speed)) + years spill is stable, given a positive spill.
 
-    That holds when every pivot of the identity less that matrix is positive.
+    That holds when every pivot of the identity less that matrix is positive. They are taken from
+    the last factor back, so the first one's is nearly the slowest root's speed, which the data
+    fix. With `explosive`, that one may be negative.
     """
 
     years: float
+    spill: str
+    explosive: bool = False
 
     def _walk(self, earlier: Values, choose: Callable[[int, Tensor], Tensor]) -> None:
-        """`choose` gets each position with its least speed, and gives the speed there."""
-        rest = self.years * earlier["spill"]
-        for position in range(rest.type.shape[0]):
-            speed = choose(position, -pt.log1p(-rest[0, 0]) / self.years)
-            pivot = -pt.expm1(-self.years * speed) - rest[0, 0]
-            rest = rest[1:, 1:] + rest[1:, :1] * rest[:1, 1:] / pivot
+        """`choose` gets each position with the speed that zeroes its pivot, and gives its speed."""
+        rest = self.years * earlier[self.spill]
+        for i in reversed(range(rest.type.shape[0])):
+            speed = choose(i, -pt.log1p(-rest[i, i]) / self.years)
+            pivot = -pt.expm1(-self.years * speed) - rest[i, i]
+            rest = rest[:i, :i] + rest[:i, i:] * rest[i:, :i] / pivot
 
     def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
         speeds: list[Tensor] = []
 
-        def choose(position: int, least: Tensor) -> Tensor:
-            speeds.append(least + pt.exp(free[0][position]))
+        def choose(i: int, least: Tensor) -> Tensor:
+            speeds.append(least + (free[0][i] if self.explosive and i == 0 else pt.exp(free[0][i])))
             return speeds[-1]
 
         self._walk(earlier, choose)
-        return [pt.stack(speeds)], free[0].sum()
+        return [pt.stack(speeds[::-1])], free[0][int(self.explosive) :].sum()
 
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         free: list[Tensor] = []
 
-        def choose(position: int, least: Tensor) -> Tensor:
-            free.append(pt.log(values[0][position] - least))
-            return values[0][position]
+        def choose(i: int, least: Tensor) -> Tensor:
+            margin = values[0][i] - least
+            free.append(margin if self.explosive and i == 0 else pt.log(margin))
+            return values[0][i]
 
         self._walk(earlier, choose)
-        return [pt.stack(free)]
+        return [pt.stack(free[::-1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +199,7 @@ class PositiveFactors(Transform):
     floors: Callable[[Values], Floors]
     closed: bool
     #: Where a factor is negative it is the likelihood that is zero.
-    truncates_prior = False
+    truncates_prior: ClassVar[bool] = False
 
     def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
         base, slopes, per_shape = self.floors(earlier)

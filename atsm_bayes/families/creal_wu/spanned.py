@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError, unknown_name
-from atsm_bayes.families.base import Labelled
+from atsm_bayes.families.base import Labelled, shared
 from atsm_bayes.families.creal_wu import starts
 from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, Pricing, Shocks, block_diagonal
 from atsm_bayes.families.creal_wu.coordinates import (
     Floors,
     PositiveFactors,
+    Scaled,
     SharedCovariance,
     SignedScale,
     StableSpeeds,
@@ -27,6 +28,7 @@ from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import volatility as ops
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.parameters import FREE, Coords, Parameter
+from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 
 _VECTOR, _MATRIX = ("volatility",), ("volatility", "volatility_")
@@ -108,14 +110,32 @@ class Spanned(CurveModel):
         tied = np.isin(np.arange(2, self.n_curve + 1), self.settings.repeated_roots)
         # Only the order of the roots needs the gaps to be positive.
         least = -np.inf if self.estimating and not tied.any() else 0.0
+        signed = None if self._changes_sign else SignedScale()
+        scale = Parameter("delta_Sigma_h", _VECTOR, transform=signed, unit=self.years)
         return [
             *[Parameter("kappa_1", unit=0.1)] * bool(self.n_curve),
             Parameter("kappa_gap", ("faster_root",), least, pattern=np.where(tied, 0.0, FREE)),
+            *[scale] * bool(self.n_spanned),
             *self._shock_roots(),
             *self.macro_pricing_parameters(),
             *(self._volatility_parameters() if self.n_spanned else [Parameter("drift_Q")]),
             *self.physical_parameters(),
         ]
+
+    @property
+    def _changes_sign(self) -> bool:
+        """Whether a search must be able to carry a factor's effect on the short rate through zero.
+
+        One that feeds another still moves yields there. Its scale, h per w, passes through zero
+        too, so the free coordinates then measure it in w.
+        """
+        return self.estimating and self.spills
+
+    def free_unit(self, delta_Sigma_h: Any) -> Any:
+        """The unit in which the free coordinates measure each volatility factor."""
+        if self._changes_sign:
+            return abs(delta_Sigma_h) / (0.2 * self.years)
+        return np.ones(self.n_spanned)
 
     def _shock_roots(self) -> list[Parameter]:
         if not (self.n_spanned and self.n_shocked):
@@ -123,10 +143,23 @@ class Spanned(CurveModel):
         longest = self.observations.signals[:, self.n_exact]
         typical = longest.mean() - longest.min() + 0.5 * longest.std()
         shared = SharedCovariance(typical, np.sqrt(self.years) * self.sizes)
-        transform = None if self.estimating else shared
+        per_root = Scaled(
+            lambda values: self.free_unit(values["delta_Sigma_h"])[:, None, None] ** -0.5
+        )
+        typical_slopes = 0.3 * np.sqrt(self.years) * np.diag(self.sizes)
+        base, slopes = (None, per_root) if self.estimating else (shared, shared)
+        per_factor = Scaled(
+            lambda values: self.sizes[:, None] / self.free_unit(values["delta_Sigma_h"])
+        )
         return [
-            self.shock_root("Sigma_0f", transform=transform),
-            self.shock_root("Sigma_if", "volatility", transform=transform),
+            self.shock_root("Sigma_0f", transform=base),
+            self.shock_root("Sigma_if", "volatility", transform=slopes, centre=typical_slopes),
+            Parameter(
+                "Sigma_fh",
+                ("shocked", "volatility"),
+                transform=per_factor if self.estimating else None,
+                unit=self.sizes[:, None],
+            ),
         ]
 
     def _volatility_parameters(self) -> list[Parameter]:
@@ -134,12 +167,14 @@ class Spanned(CurveModel):
         apart = np.where(np.eye(k), 0.0, FREE)
         spills = [self.at_least(name, _MATRIX, 0.0, pattern=apart) for name in ("spill_Q", "spill")]
         factors = PositiveFactors(self._floors, closed)
-        stable = StableSpeeds(self.years) if self.spills and not closed else None
+        stable, stable_q = None, None
+        if self.spills and not closed:
+            stable = StableSpeeds(self.years, "spill")
+            stable_q = StableSpeeds(self.years, "spill_Q", explosive=True)
+        least_q = np.r_[-np.inf, np.zeros(k - 1)]
         return [
-            Parameter("Sigma_fh", ("shocked", "volatility"), unit=self.sizes[:, None]),
-            Parameter("delta_Sigma_h", _VECTOR, transform=SignedScale(), unit=self.years),
-            Parameter("kappa_h_Q", _VECTOR, np.r_[-np.inf, np.zeros(k - 1)], unit=0.1),
             *spills * self.spills,
+            Parameter("kappa_h_Q", _VECTOR, least_q, transform=stable_q, unit=0.1),
             Parameter("delta_0", transform=factors),
             Parameter("nu_h_Q", _VECTOR, 0.0 if closed else 1.0, transform=factors),
             Parameter("kappa_h", _VECTOR, -np.inf if closed else 0.0, transform=stable, unit=0.1),
@@ -177,6 +212,7 @@ class Spanned(CurveModel):
             exposure = exposure + block @ values["Sigma_fh"]
         return covs, exposure * abs(values["delta_Sigma_h"]) if k else exposure
 
+    @shared
     def _pricing_parts(self, values: Values) -> tuple[Pricing, Tensor]:
         """With delta_0 and nu_h_Q at zero, and what a unit of each adds to the yields."""
         k, n, scale = self.n_spanned, self.n_observed, abs(values["delta_Sigma_h"])
@@ -199,6 +235,7 @@ class Spanned(CurveModel):
         slopes = pt.stack([np.ones(len(self.periods)), *per_shape], axis=1)
         return Pricing(rate_intercept, rate_loadings, drift, transition, *yields), slopes
 
+    @shared
     def pricing(self, values: Values) -> Pricing:
         if not self.n_spanned:
             return super().pricing(values)
@@ -214,16 +251,25 @@ class Spanned(CurveModel):
     def _floors(self, values: Values) -> Floors:
         rest, slopes = self._pricing_parts(values)
         factors = self.inverted(rest.intercepts, rest.loadings)[0][: self.n_spanned]
+        unit = self.free_unit(values["delta_Sigma_h"])
+        factors /= unit[:, None]
         per_yield = factors[:, 1 : 1 + self.n_exact] @ self.portfolios.weights[: self.n_exact]
         return Floors(
             ops.row_minima(ops.project(factors, values["signals"])),
             -per_yield @ slopes,
-            abs(values["delta_Sigma_h"]) / self.years,
+            abs(values["delta_Sigma_h"]) / (self.years * unit),
         )
 
     def admissible(self, values: Values) -> Sequence[Tensor]:
         """Every bond has a finite price."""
         return [pt.all(self.pricing(values).intercepts > -np.inf)] if self.n_spanned else []
+
+    def misfit(self, prior: Prior) -> str | None:
+        right, wrong = ("creal-wu", "creal-wu-gaussian")[:: 1 if self.n_spanned else -1]
+        if prior.name.removesuffix(", changed") != wrong:
+            return None
+        kind = "no" if self.n_spanned else "a"
+        return f"is for models with {kind} volatility factor: pass prior={right!r}."
 
     def shocks(self, values: Values) -> Shocks:
         today, pairs = self.on_pairs(values)[0], values["pairs"]
@@ -300,6 +346,6 @@ class Spanned(CurveModel):
             for region in self.settings.searched():
                 curve = starts.RoughCurve(self, starts.jittered(speeds, spread, rng))
                 if self.n_spanned:
-                    yield starts.spanned_start(self, curve, region, spread, rng)
+                    yield starts.spanned_start(self, curve, region, self.free_unit, spread, rng)
                 else:
                     yield starts.gaussian_start(self, curve) | starts.speed_parameters(curve.speeds)

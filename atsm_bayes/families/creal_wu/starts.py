@@ -1,6 +1,6 @@
 """Starting values: rough factors from the cross-section, then moments of their paths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -117,7 +117,12 @@ def speed_parameters(speeds: Sequence[float] | Array) -> Start:
 
 
 def spanned_start(
-    family: CurveModel, curve: RoughCurve, region: Region, spread: float, rng: np.random.Generator
+    family: CurveModel,
+    curve: RoughCurve,
+    region: Region,
+    free_unit: Callable[[Array], Array],
+    spread: float,
+    rng: np.random.Generator,
 ) -> Start:
     years, drivers, signs = family.years, list(region.drivers), np.array(region.signs)
 
@@ -134,6 +139,7 @@ def spanned_start(
     drift_q = -np.expm1(-years * curve.speeds[drivers]) / years * shift
     drift_q += signs * curve.drift * (np.array(drivers) == 0)
     excess = np.maximum(drift_q - scale / years, 0.3 * scale / years)
+    floors, excess = floors / free_unit(scale), excess / free_unit(scale)
 
     others = np.setdiff1d(np.arange(family.n_exact), drivers)
     f = curve.factors[:, others] @ (family.shape_weights @ curve.loadings[:, others]).T
