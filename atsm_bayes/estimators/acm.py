@@ -7,10 +7,11 @@ import numpy as np
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.estimators.bootstrap import Estimator, run_estimator
-from atsm_bayes.families.regressions import Regression, Regressions, symmetric_root
+from atsm_bayes.families.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.process.base import symmetric_root
 
 # The model misprices the curve if some yield's typical error is above this many percentage points.
 _WORST_ERROR = 0.5
@@ -80,7 +81,7 @@ class ThreeSteps(Estimator):
 def _nudges(regression: Regression, n_dates: int) -> Iterator[Regression]:
     """Small steps along each independent direction of its sampling error, for the delta method."""
     coefficients, root, cov = regression
-    errors = symmetric_root(cov)
+    errors = symmetric_root(cov).T
     for i, error in enumerate(errors):
         for regressor in np.linalg.inv(root):
             yield Regression(coefficients + _STEP * np.outer(error, regressor), root, cov)

@@ -1,4 +1,4 @@
-"""The parametric bootstrap of Hamilton and Wu's section 4.1, for estimators built on regressions."""
+"""The parametric bootstrap of Hamilton and Wu's section 4.1, for any reduced form."""
 
 import pickle
 import threading

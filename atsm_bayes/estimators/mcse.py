@@ -50,7 +50,7 @@ class MinimumChiSquare(Estimator):
         return {} if self.full_information else self.family.first_stage(regressions, table)
 
     @cached_property
-    def _held(self) -> Array:
+    def _held(self) -> np.ndarray:
         """Which elements come from the first stage."""
         held = np.zeros(self.problem.size, dtype=bool)
         for name in self._first_stage(self.family.regressions, self.family.system.table):
@@ -82,7 +82,7 @@ class MinimumChiSquare(Estimator):
         if not self._in_stages:
             return point
         problem = self.problem
-        point = problem.point(problem.values(point) | self._first_stage(regressions, table))
+        point = problem.point({**problem.values(point), **self._first_stage(regressions, table)})
         if self._macro_surface is None:
             return point
         first = self._macro_surface.minimise_chi_square(point, self.family.statistics(regressions))

@@ -147,7 +147,7 @@ class Surface:
         return end._replace(normalised=self.family.is_normalised(problem.values(end.point)))
 
     def covariance(self, point: Array, statistics: Array, *, observed: bool) -> tuple[Array, int]:
-        """Of the moving elements, and its rank: the inverse of Gamma' T R Gamma, or of the Hessian."""
+        """The inverse of T Gamma' R Gamma, or of the `observed` Hessian, and its rank."""
         residuals, x = self._at(self._residuals, point, statistics)
         slopes = slopes_at(residuals, x, np.ones(x.size))
         norms = np.linalg.norm(slopes, axis=0).clip(1e-4)

@@ -30,7 +30,7 @@ _SHORTEST_IN_FACTORS, _LONGEST = 3, 120
 
 
 @dataclass(frozen=True)
-class Settings:
+class AcmSettings:
     n_factors: int = 5
     #: In months, of the bonds whose returns are regressed. By default 6, 12, 24, ..., 120.
     return_maturities: tuple[int, ...] = ()
@@ -47,16 +47,16 @@ class Acm(Family):
     """Its table holds the factors, the excess returns in percent a period, and the short rate."""
 
     name = "acm"
-    Settings = Settings
+    Settings = AcmSettings
     process = "acm"
-    methods: ClassVar = {"acm": "atsm_bayes.estimators.acm:estimate", "ml": None}
+    methods: ClassVar[Mapping[str, Any]] = {"acm": "atsm_bayes.estimators.acm:estimate", "ml": None}
     no_posterior = (
         "The acm model is estimated by regressions, and has no likelihood or prior: call estimate, "
         "with bootstrap=1000 for bands, or sample the 'gaussian' model."
     )
     n_conditioned = 1
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: AcmSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.n_states = size = settings.n_factors
         self.require(maturities=max(size, FEWEST_YIELDS), dates=8 * size)

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from math import isqrt
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +21,7 @@ from atsm_bayes.families.hamilton_wu import rotations
 from atsm_bayes.families.hamilton_wu.family import FASTEST_GROWTH, METHODS
 from atsm_bayes.families.hamilton_wu.reading import stepwise_of
 from atsm_bayes.families.hamilton_wu.scales import macro_shocks, scales_of
+from atsm_bayes.families.hamilton_wu.transforms import TriangularRoots
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions, companion
 from atsm_bayes.families.settings import check_factors
@@ -31,7 +31,7 @@ from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.ops.kernel_op import KernelOp
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.parameters import Coords, Parameter, triangular
-from atsm_bayes.prior.transforms import Ordered, Stable, Transform, Values
+from atsm_bayes.prior.transforms import Stable, Transform, Values
 from atsm_bayes.process.exact import combined
 
 _HAS_STABLE_ROOTS = KernelOp(stationarity.has_stable_roots, "slopes(n,k) -> stable()")
@@ -40,7 +40,7 @@ _MOST_MACRO_STATES = 72
 
 
 @dataclass(frozen=True)
-class Settings:
+class LagSettings:
     n_factors: int = 3  # latent ones
     exact: Exact = "spread"
     #: Macro factors: their names, or how many to take from the panel in order.
@@ -70,47 +70,22 @@ class _RiskNeutralCoordinates(Transform):
         return self
 
 
-class _FallingDiagonal(Transform):
-    """A triangular matrix's roots are stable and in falling order. It leaves the rest alone."""
-
-    _roots = Ordered(-1.0, 1.0, descending=True)
-
-    def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
-        (roots,), log_jacobian = self._roots.forward([_diagonal(free[0])], earlier)
-        return [_with_diagonal(free[0], roots)], log_jacobian
-
-    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
-        (free,) = self._roots.inverse([_diagonal(values[0])], earlier)
-        return [_with_diagonal(values[0], free)]
-
-    def ignores(self, restricted: np.ndarray) -> bool:
-        return not restricted[:: isqrt(restricted.size) + 1].any()
-
-
-def _diagonal(matrix: Tensor) -> Tensor:
-    return pt.stack([matrix[i, i] for i in range(matrix.type.shape[0])])
-
-
-def _with_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
-    return matrix[np.diag_indices(matrix.type.shape[0])].set(diagonal)
-
-
 class AngPiazzesi(ExactlyPriced):
     name = "ang-piazzesi"
-    Settings = Settings
+    Settings = LagSettings
     methods: ClassVar = METHODS
     feedback = False
     n_starts = 8
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: LagSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel, settings.lags)
         self.scales = scales_of(self)
 
     @cached_property
     def coords(self) -> Coords:
         latent = [f"latent {i + 1}" for i in range(self.n_curve)]
-        own = {"latent": latent, "latent_": latent, "lag": list(range(2, self.lags + 1))}
-        return dict(self.shared_coords(latent)) | own
+        lags = list(range(2, self.lags + 1))
+        return {**self.shared_coords(latent), "latent": latent, "latent_": latent, "lag": lags}
 
     def parameters(self) -> Sequence[Parameter]:
         scales, (macro, latent) = self.scales, (slice(self.n_macro), slice(self.n_macro, None))
@@ -132,7 +107,7 @@ class AngPiazzesi(ExactlyPriced):
             Parameter(
                 "rho_ll",
                 _LATENT,
-                transform=_FallingDiagonal(),
+                transform=TriangularRoots(1.0),
                 pattern=triangular(self.n_curve),
                 centre=identity,
                 unit=scales.transition[latent, latent],
@@ -193,7 +168,9 @@ class AngPiazzesi(ExactlyPriced):
             by_lag * self._slopes(self._first_lag_q(values), values),
             decay * (values["rho_ll"] - values["Lambda_ll"]),
         ]
-        return [_HAS_STABLE_ROOTS(matrix) > 0 for matrix in matrices]
+        return [_HAS_STABLE_ROOTS(matrix) > 0 for matrix in matrices] + [
+            values["rho_ll"][-1, -1] > -1
+        ]
 
     def _macro_part(self, slopes: Array, cov: Array) -> dict[str, Array]:
         by_lag = slopes.reshape(self.n_macro, self.lags, -1).swapaxes(0, 1)

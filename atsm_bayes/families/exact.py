@@ -242,7 +242,7 @@ class ExactlyPriced(Family):
         return blocks
 
     def misfits(self, values: Values) -> Iterator[tuple[Block, Tensor, Tensor, Tensor, Tensor]]:
-        """By block: what the model adds to the residuals, its root, and the OLS cov and whitener."""
+        """By block: the model's extra residuals and its root; least squares' cov and whitener."""
         for block, (coefficients, root), (fitted, regressors, cov, whitener) in zip(
             self.system.blocks,
             self.implied(self.structure(values)),

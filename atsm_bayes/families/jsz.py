@@ -16,6 +16,7 @@ from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.exact import ExactlyPriced, Guess, Structure
 from atsm_bayes.families.hamilton_wu.family import within_radius
 from atsm_bayes.families.hamilton_wu.reading import stepwise_of
+from atsm_bayes.families.hamilton_wu.transforms import FallingRoots
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions
 from atsm_bayes.families.settings import check_factors
@@ -23,14 +24,14 @@ from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import gaussian_loadings
 from atsm_bayes.ops.linalg import Tensor, invert
 from atsm_bayes.prior.parameters import Coords, Parameter, triangular
-from atsm_bayes.prior.transforms import Affine, Ordered, Stable, Values, mean_per_intercept
+from atsm_bayes.prior.transforms import Affine, Stable, Values, mean_per_intercept
 from atsm_bayes.process.base import per_period
 
 _MATRIX = ("factor", "factor_")
 
 
 @dataclass(frozen=True)
-class Settings:
+class JszSettings:
     n_factors: int = 3
     exact: Exact = "principal-components"
     #: Unspanned macro series: their names, or how many to take from the panel in order.
@@ -42,7 +43,7 @@ class Settings:
 
 class Jsz(ExactlyPriced):
     name = "jsz"
-    Settings = Settings
+    Settings = JszSettings
     methods: ClassVar = {
         "jsz": "atsm_bayes.estimators.jsz:estimate",
         "ml": "atsm_bayes.estimators.jsz:estimate",
@@ -50,7 +51,7 @@ class Jsz(ExactlyPriced):
     }
     n_starts = 4
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: JszSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         states = self.system.table[:, : self.n_states]
         self._centre, self._spread = states.mean(axis=0), states.std(axis=0)
@@ -64,9 +65,7 @@ class Jsz(ExactlyPriced):
         years, identity, spread = self.years, np.eye(self.n_states), self._spread
         ratios = spread[:, None] / spread
         return [
-            Parameter(
-                "lambda_Q", ("root",), transform=Ordered(descending=True), centre=1, unit=years
-            ),
+            Parameter("lambda_Q", ("root",), transform=FallingRoots(), centre=1, unit=years),
             Parameter("k_inf_Q", unit=years),
             Parameter(
                 "Sigma_P",

@@ -81,7 +81,7 @@ def _spread(months: Array, candidates: Indices, count: int) -> Indices:
     targets = np.linspace(shortest, longest, count) if count > 1 else [(shortest + longest) / 2]
     chosen = []
     for target in targets:
-        chosen.append(min(left, key=lambda column: abs(left[column] - target)))  # noqa: B023
+        chosen.append(min(left, key=lambda column: abs(left[column] - target)))
         del left[chosen[-1]]
     return np.sort(chosen)
 
@@ -106,5 +106,5 @@ def _refuse_gaps(panel: YieldPanel, used: Indices) -> None:
         raise DataError(
             f"The {maturity}-month yield is missing on {date:%Y-%m-%d}, and this model prices it "
             f"exactly, so it needs every date ({len(gaps)} missing in all). Use the 'gaussian' "
-            "model, which allows gaps, or name complete maturities in exact=, or shorten the sample."
+            "model, which allows gaps, name complete maturities in exact=, or shorten the sample."
         )

@@ -12,6 +12,7 @@ import numpy as np
 
 from atsm_bayes.errors import DataError
 from atsm_bayes.kernels.jit import Array, Indices
+from atsm_bayes.process.base import symmetric_root
 
 
 class Block(NamedTuple):
@@ -123,7 +124,7 @@ class System:
         static = list(zip(self.blocks, regressions, strict=False))[len(self.dynamic_blocks) :]
         wide = self.widened(tables) if static else tables
         for block, regression in static:
-            errors = noise[..., block.responses] @ symmetric_root(regression.cov)
+            errors = noise[..., block.responses] @ symmetric_root(regression.cov).T
             tables[..., block.responses] = (
                 wide[..., block.regressors] @ regression.coefficients.T + errors
             )
@@ -134,12 +135,6 @@ def companion(slopes: Array) -> Array:
     """The transition of the stacked lags, from their coefficients side by side."""
     rows, columns = slopes.shape
     return np.vstack([slopes, np.eye(columns - rows, columns)])
-
-
-def symmetric_root(cov: Array) -> Array:
-    """It exists for a singular covariance, and unlike the eigenvectors it has no free signs."""
-    variances, axes = np.linalg.eigh(cov)
-    return (axes * np.sqrt(variances.clip(0.0))) @ axes.T
 
 
 def is_singular(root: Array) -> bool:

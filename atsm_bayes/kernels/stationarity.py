@@ -1,4 +1,4 @@
-"""A test of a vector autoregression's roots that is cheap enough to run at every step of a chain."""
+"""A test of a vector autoregression's roots that is cheap enough for every step of a chain."""
 
 import numpy as np
 

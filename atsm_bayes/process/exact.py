@@ -9,7 +9,7 @@ from atsm_bayes.process.gaussian import GaussianProcess
 
 
 class ObservedStates(GaussianProcess):
-    """Where the data reveal the state there is nothing to filter. Elsewhere Kalman's filter runs."""
+    """Where the data reveal the state there is nothing to filter. Elsewhere, it is filtered."""
 
     def revealed(self, panel: YieldPanel) -> Array | None:
         """The (draw, date, state), or None if gaps in the panel hide it."""

@@ -42,7 +42,7 @@ FASTEST_GROWTH = 0.1
 
 
 @dataclass(frozen=True)
-class Settings:
+class LatentSettings:
     n_factors: int = 3  # latent ones
     exact: Exact = "spread"
     #: Macro factors: their names, or how many to take from the panel in order.
@@ -60,11 +60,11 @@ class Settings:
 
 class HamiltonWu(ExactlyPriced):
     name = "hamilton-wu"
-    Settings = Settings
+    Settings = LatentSettings
     methods: ClassVar = METHODS
     n_starts = 6
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: LatentSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.require(maturities=self.n_states + 1, dates=0)
         self.by_prices = settings.representation == "lambda"
@@ -102,6 +102,10 @@ class HamiltonWu(ExactlyPriced):
             physical = Parameter("rho", **matrix, transform=Stable())
             pattern = macro_only if self.anchored_under_q else FREE
             prices = Parameter("c_Q", **vector, pattern=pattern, unit=drift)
+        # With no risk-neutral intercept, a latent factor's c is its price of risk.
+        own = (
+            {"centre": -0.2 * latent * drift} if self.anchored_under_q else {"pattern": macro_only}
+        )
         form, lowest = self._normal_form, np.where(latent, 0.0, -np.inf)
         return [
             Parameter("rho_Q", **matrix, transform=form, pattern=form.pattern),
@@ -113,9 +117,7 @@ class HamiltonWu(ExactlyPriced):
             physical,
             Parameter("delta_0", transform=intercepts, centre=np.nanmean(self.yields[:, 0])),
             prices,
-            Parameter(
-                "c", **vector, pattern=FREE if self.anchored_under_q else macro_only, unit=drift
-            ),
+            Parameter("c", **vector, **own, unit=drift),
         ]
 
     def _sigma(self, values: Values) -> Tensor:

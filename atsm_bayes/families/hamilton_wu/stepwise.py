@@ -28,6 +28,10 @@ _MOST_GROWTH = 1e4
 _GRID = np.exp(-0.002 * np.sinh(np.linspace(-4.5, 8.0, 400)))
 
 
+def _with_speeds(speeds: Array) -> Array:
+    return as_input(np.poly(speeds).real[1:])
+
+
 @dataclass(frozen=True, eq=False)
 class Stepwise:
     """A reduced form in z, which is the macro series followed by the exact portfolios."""
@@ -66,7 +70,7 @@ class Stepwise:
 
     def polynomial(self, roots: Array) -> Array:
         """In the speeds of mean reversion, a year, whose coefficients are of order one."""
-        return np.poly((1 - roots) * 12 / self.step_months).real[1:]
+        return _with_speeds((1 - roots) * 12 / self.step_months)
 
     def _transition_q(self, polynomial: Array) -> Array:
         speeds = np.eye(len(polynomial), k=1)
@@ -172,7 +176,7 @@ class Stepwise:
         """
 
         def polynomial(x: Array) -> Array:
-            return np.poly(0.1 * np.sinh(x))[1:]
+            return _with_speeds(0.1 * np.sinh(x))
 
         def misfit(x: Array) -> Array:
             return self._slope_misfit(np.linalg.qr(self._curves(polynomial(x)))[0])
@@ -191,7 +195,7 @@ class Stepwise:
     def roots_near_best(self, rng: np.random.Generator) -> Array:
         """Real ones."""
         speeds = self.real_speeds(self.best) * rng.lognormal(0.0, 0.4, len(self.mean))
-        return np.poly(speeds)[1:]
+        return _with_speeds(speeds)
 
     @cached_property
     def best(self) -> Array:

@@ -2,17 +2,66 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 import pytensor.tensor as pt
 
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import WIDTH
 from atsm_bayes.ops.linalg import Tensor, free_matrix, invert, stable_matrix
 from atsm_bayes.prior.parameters import FREE, triangular
 from atsm_bayes.prior.transforms import Stable, Transform, Values
 
 # Lets a restriction make two ordered elements equal.
 _TINY = 1e-300
+
+
+def below(upper: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """A value under `upper`, and the log slope. It is `free` itself until that comes close.
+
+    The data fix sums of roots, so a logarithm of their gaps would bend the posterior.
+    """
+    gap = (upper - free) / WIDTH
+    return upper - WIDTH * pt.softplus(gap), -pt.softplus(-gap)
+
+
+def free_below(upper: Tensor, value: Tensor) -> Tensor:
+    """The inverse of `below`."""
+    return value - WIDTH * pt.log(_TINY - pt.expm1((value - upper) / WIDTH))
+
+
+@dataclass(frozen=True, eq=False)
+class FallingRoots(Transform):
+    """A vector, or a matrix's diagonal, falls from `largest`. Other elements are left alone."""
+
+    largest: float | None = None
+
+    def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
+        array, upper, log_jacobian = free[0], self.largest, pt.zeros(())
+        for at in _diagonal(array):
+            upper, log_slope = (array[at], 0.0) if upper is None else below(upper, array[at])
+            array, log_jacobian = array[at].set(upper), log_jacobian + log_slope
+        return [array], log_jacobian
+
+    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
+        free, upper = values[0], self.largest
+        for at in _diagonal(free):
+            if upper is not None:
+                free = free[at].set(free_below(upper, values[0][at]))
+            upper = values[0][at]
+        return [free]
+
+
+class TriangularRoots(FallingRoots):
+    """For a matrix, which may be restricted off its diagonal."""
+
+    def ignores(self, restricted: np.ndarray) -> bool:
+        return not restricted[:: isqrt(restricted.size) + 1].any()
+
+
+def _diagonal(array: Tensor) -> list[tuple[int, ...]]:
+    return [(i,) * array.ndim for i in range(array.type.shape[0])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +100,8 @@ class NormalForm(Transform):
     def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
         matrix, log_jacobian = free[0], pt.zeros(())
         for larger, smaller in self.pairs:
-            matrix = matrix[smaller].set(matrix[larger] - pt.exp(free[0][smaller]))
-            log_jacobian += free[0][smaller]
+            element, log_slope = below(matrix[larger], matrix[smaller])
+            matrix, log_jacobian = matrix[smaller].set(element), log_jacobian + log_slope
         n_free = int(np.isnan(self.pattern).sum())
         (stable,), log_slope = Stable(n_free=n_free).forward([self.completed(matrix)], earlier)
         return [self.largest * stable], log_jacobian + log_slope + n_free * np.log(self.largest)
@@ -60,7 +109,7 @@ class NormalForm(Transform):
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         free = matrix = free_matrix(self.completed(values[0]) / self.largest)
         for larger, smaller in self.pairs:
-            free = free[smaller].set(pt.log(matrix[larger] - matrix[smaller] + _TINY))
+            free = free[smaller].set(free_below(matrix[larger], matrix[smaller]))
         return [free]
 
 
