@@ -17,7 +17,8 @@ _ORDER = 14
 _TOLERANCE = 1e-11
 # The series damps a decayed fast mode, and its derivatives, only for steps this many decay times.
 _STABLE_REACH = 5.5
-_MOST_STEPS = 50_000
+# Enough for a mean reversion of 500 over 30 years. An optimiser that strays beyond gets NaN.
+_MOST_STEPS = 3000
 # Loadings this large are on their way to a pole, beyond which the bond has no price.
 _EXPLODED = 1e12
 
@@ -93,6 +94,9 @@ def _integrate(size: Size, system: Array, years: Array) -> tuple[Array, Array]:
     time, longest, steps = 0.0, 0.0, 0
     for maturity in years:
         longest = max(longest, maturity)
+    for i in range(d):
+        if not abs(system[i, i]) * longest < _STABLE_REACH * _MOST_STEPS:
+            longest = 0.0
     while time < longest and steps < _MOST_STEPS:
         _expand(size, system, series, squares)
         end, magnitude = time + _step_length(d, system, series), 0.0

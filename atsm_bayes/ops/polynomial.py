@@ -5,6 +5,7 @@ The generator maps a polynomial to one of no higher degree, so on the monomials 
 monomials, and stationary ones solve A moments = 0. Arrays must have static shapes.
 """
 
+import copy
 from functools import cache, cached_property
 from itertools import combinations_with_replacement, product
 
@@ -127,6 +128,12 @@ class YieldMoments:
         self._noise = noise_var * np.ones(self._n)
         #: E y
         self.mean = intercepts + self._loadings @ factors.mean
+
+    def about_mean(self) -> "YieldMoments":
+        """The moments of y - E y."""
+        centred = copy.copy(self)
+        centred.mean = pt.zeros(self._n)
+        return centred
 
     @cached_property
     def _pairs(self) -> Tensor:

@@ -19,7 +19,12 @@ from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.conditions import MomentFamily
 from atsm_bayes.families.hlouskova_soegner import selection
-from atsm_bayes.families.hlouskova_soegner.constraints import Feller, Speeds, Standardised
+from atsm_bayes.families.hlouskova_soegner.constraints import (
+    Feller,
+    Speeds,
+    Standardised,
+    Volatilities,
+)
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import kalman_loglik
@@ -31,12 +36,14 @@ from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 
 _MATRIX = ("factor", "factor_")
-_MEASURES = ("Q", "P")
+_MEASURES = ("P", "Q")
 # Bond prices must be finite this far out, whatever the data's longest maturity.
 _PRICED_YEARS = 30.0
 # Simulation divides a step longer than this, so that higher moments are close to exact too.
 _LONGEST_SUBSTEP = 1 / 12
 _SMALLEST_RATE_UNIT = 0.25
+# Of a square-root factor, in percent. It shapes the free coordinates, and nothing else.
+_TYPICAL_LEVEL = 3.0
 
 
 class HlouskovaSoegner(MomentFamily):
@@ -84,9 +91,10 @@ class HlouskovaSoegner(MomentFamily):
         d, m = self.d, self.m
         blocks = [block for block in (slice(0, m), slice(m, d)) if block.stop > block.start]
         by_maturity = self.settings.errors == "by-maturity"
+        volatilities = Volatilities(self._multiplier) if 0 < m < d else None
         parameters = [
-            Parameter("Sigma", ("factor",), lower=0.0),
             Parameter("B_x", ("volatility", "gaussian"), lower=0.0),
+            Parameter("Sigma", ("factor",), lower=0.0, transform=volatilities),
         ]
         for measure in _MEASURES:
             # With constant variances the Gaussian factors could be rotated, but for this.
@@ -94,8 +102,8 @@ class HlouskovaSoegner(MomentFamily):
             among = triangular(d, diagonal=0.0) if lower else np.where(np.eye(d - m), 0.0, FREE)
             spill = np.where(np.eye(d, m), 0.0, FREE)
             speeds = Speeds(partial(self._coupling, measure), blocks, lower, measure == "Q")
-            scaled = Standardised(m, np.isnan(among).astype(float))
-            feller = Feller(partial(self._beta, measure), m)
+            scaled = Standardised(m, self._multiplier, np.isnan(among).astype(float))
+            feller = Feller(partial(self._beta, measure), m, "theta_P" if measure == "Q" else None)
             parameters += [
                 Parameter(f"beta_I_{measure}", ("factor", "volatility"), lower=0.0, pattern=spill),
                 Parameter(
@@ -125,6 +133,13 @@ class HlouskovaSoegner(MomentFamily):
             "B_x": ["B_x"],
             "volatilities": ["Sigma", "error_var"],
         }
+
+    def _multiplier(self, values: Values) -> Tensor:
+        """By how much the square-root factors typically raise each Gaussian factor's volatility."""
+        if not 0 < self.m < self.d:
+            return np.ones(self.d)
+        raised = pt.sqrt(1 + _TYPICAL_LEVEL * values["B_x"].sum(axis=0))
+        return pt.concatenate([np.ones(self.m), raised])
 
     def _coupling(self, measure: str, values: Values) -> Tensor:
         """beta off its diagonal."""
@@ -244,7 +259,10 @@ class HlouskovaSoegner(MomentFamily):
 
     @cached_property
     def _observed(self) -> Array:
-        series = np.column_stack([moment.observed(self.yields) for moment in self._moments])
+        central = self.settings.central
+        series = np.column_stack(
+            [moment.observed(self.yields, central) for moment in self._moments]
+        )
         complete = np.isfinite(series).all(axis=1)
         if complete.mean() < 0.85:
             notify(
@@ -264,7 +282,7 @@ class HlouskovaSoegner(MomentFamily):
             self.step_years,
             self.settings.error_kurtosis,
         )
-        return selection.predicted(self._moments, model)
+        return selection.predicted(self._moments, model, self.settings.central)
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         d, m, filled = self.d, self.m, guesses.fill_yields(self.yields)

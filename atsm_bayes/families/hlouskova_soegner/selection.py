@@ -22,10 +22,10 @@ _POWERS = {
     "lag": (1, 1),
     "square_lag": (2, 2),
 }
-_SETS = ("neighbours", "paper")
+_SETS = ("neighbours", "slopes", "paper")
 _PAPER_MATURITIES = 10
 _PAPER_PAIRS = ((0, 0), (1, 1), (1, 2), (4, 4), (6, 6), (8, 9), (9, 9))
-_DEFAULT = ("mean", "square", "lag", "neighbours")
+_DEFAULT = ("mean", "square", "lag", "neighbours", "slopes")
 
 
 class Moment(NamedTuple):
@@ -35,8 +35,10 @@ class Moment(NamedTuple):
     def label(self, maturities: Sequence[float]) -> str:
         return f"{self.kind}[{', '.join(f'{maturities[column]:g}' for column in self.columns)}]"
 
-    def observed(self, yields: Array) -> Array:
+    def observed(self, yields: Array, central: bool) -> Array:
         """Its value on every date but the first."""
+        if central and self.kind != "mean":
+            yields = yields - np.nanmean(yields, axis=0)
         if self.kind == "cross":
             return yields[1:, self.columns].prod(axis=1)
         (now, before), series = _POWERS[self.kind], yields[:, self.columns[0]]
@@ -89,17 +91,20 @@ def _expand(name: str, maturities: Sequence[float]) -> Iterator[Moment]:
         yield from (_product(*pair) for pair in _PAPER_PAIRS)
     elif kind == "neighbours":
         yield from (_product(*pair) for pair in pairwise(columns))
+    elif kind == "slopes":
+        yield from (_product(0, column) for column in columns[1:])
     elif kind == "cross":
         yield from (_product(*pair) for pair in ([chosen] if chosen else combinations(columns, 2)))
     else:
         yield from (Moment(kind, (column,)) for column in chosen or columns)
 
 
-def predicted(moments: Sequence[Moment], model: YieldMoments) -> Tensor:
+def predicted(moments: Sequence[Moment], model: YieldMoments, central: bool) -> Tensor:
     """The model's value of each moment."""
-    parts, order = [], []
+    parts, order, about_mean = [], [], model.about_mean()
     for kind in dict.fromkeys(moment.kind for moment in moments):
         own = [i for i, moment in enumerate(moments) if moment.kind == kind]
-        parts.append(getattr(model, kind)[tuple(np.array([moments[i].columns for i in own]).T)])
+        source = about_mean if central and kind != "mean" else model
+        parts.append(getattr(source, kind)[tuple(np.array([moments[i].columns for i in own]).T)])
         order += own
     return pt.specify_shape(pt.concatenate(parts)[np.argsort(order)], (len(moments),))

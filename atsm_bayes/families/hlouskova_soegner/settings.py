@@ -22,6 +22,8 @@ class Settings:
     units: Literal["consistent", "paper"] = "consistent"
     #: What GMM and the quasi-Bayesian sampler match. By default it depends on the maturities.
     moments: tuple[str, ...] = ()
+    #: Whether moments after the first are about the mean, or about zero as in the paper.
+    central: bool = True
     #: Of the measurement errors. Only the fourth moments depend on it.
     error_kurtosis: float = 3.0
 

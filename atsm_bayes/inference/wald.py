@@ -1,0 +1,130 @@
+"""Wald tests of linear restrictions on any fit's parameters and derived quantities."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.inference.jacobian import jacobian
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.prior.parameters import Parameter
+from atsm_bayes.prior.restrictions import Elements
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SELECTION = r"[^\W\d]\w*\s*(?:\[[^\]]*\])?"
+_TERM = re.compile(rf"\s*([-+]?)\s*(?:(?:({_NUMBER})\s*\*\s*)?({_SELECTION})|({_NUMBER}))\s*")
+# Restrictions whose correlation matrix has an eigenvalue below this repeat each other.
+_REDUNDANT = 1e-10
+_DRAWS_A_RESTRICTION = 10
+
+
+def _unreadable(hypothesis: Any) -> SpecificationError:
+    return SpecificationError(
+        f"Cannot read the hypothesis {hypothesis!r}: give a linear equation such as "
+        "'theta_P = theta_Q' or '2 * Phi[#1, #2] - mu[#1] = 1', or a list of them."
+    )
+
+
+def _terms(equation: Any) -> Iterator[tuple[float, str | None]]:
+    """The left side less the right: each coefficient with its selection, or None for a constant."""
+    sides = re.split("==?", equation) if isinstance(equation, str) else []
+    if len(sides) != 2 or not all(sides):
+        raise _unreadable(equation)
+    for side, text in zip((1.0, -1.0), sides, strict=True):
+        position = 0
+        while position < len(text):
+            match = _TERM.match(text, position)
+            if match is None or (position and not match[1]):
+                raise _unreadable(equation)
+            sign, multiple, selection, constant = match.groups()
+            yield side * float(sign + (multiple or constant or "1")), selection
+            position = match.end()
+
+
+def _rows(elements: Elements, equation: Any) -> Array:
+    """A row for each scalar restriction: weights on the elements, and last a constant."""
+    terms = [
+        (weight, np.array([-1]) if selection is None else elements.select(selection))
+        for weight, selection in _terms(equation)
+    ]
+    sizes = sorted({chosen.size for _, chosen in terms} - {1})
+    if len(sizes) > 1:
+        raise SpecificationError(
+            f"The terms of {equation!r} have {' and '.join(map(str, sizes))} elements: give each "
+            "one element, or as many as the others."
+        )
+    rows = np.zeros((max(sizes, default=1), len(elements.labels) + 1))
+    for weight, chosen in terms:
+        rows[np.arange(len(rows)), chosen] += weight
+    return rows
+
+
+def _discrepancy(problem: Problem, hypothesis: Any) -> Callable[[Array], Array]:
+    """From a stack of points to what the hypothesis says is zero."""
+    if isinstance(hypothesis, Mapping):
+        hypothesis = [f"{left} = {right}" for left, right in hypothesis.items()]
+    equations = hypothesis if isinstance(hypothesis, list | tuple) and hypothesis else [hypothesis]
+    dims, tape = problem.report
+    reported = [Parameter(name, own) for name, own in dims.items()]
+    elements = Elements(reported, problem.family.all_coords, {})
+    rows = np.vstack([_rows(elements, equation) for equation in equations])
+    used = np.flatnonzero(rows[:, :-1].any(axis=0))
+    return lambda points: tape(points)[:, used] @ rows[:, used].T + rows[:, -1]
+
+
+def _by_delta_method(
+    function: Callable[[Array], Array], point: Array, covariance: pd.DataFrame
+) -> Array:
+    matrix = covariance.to_numpy()
+    unknown, sd = np.isnan(matrix.diagonal()), np.sqrt(np.nan_to_num(matrix.diagonal()).clip(0.0))
+    slopes, errors = jacobian(function, point, np.abs(point) + sd + (point == 0) * (sd == 0))
+    slopes = np.where(np.abs(slopes) <= 10 * errors, 0.0, slopes)
+    if (needed := slopes.any(axis=0) & (unknown | np.isnan(slopes).any(axis=0))).any():
+        raise SpecificationError(
+            f"The hypothesis depends on {', '.join(covariance.index[needed])}, with no standard "
+            "error: fix what lies at a bound or is not identified, or test a sampled fit."
+        )
+    return slopes @ np.nan_to_num(matrix) @ slopes.T
+
+
+def wald_statistic(gap: Array, cov: Array) -> pd.Series:
+    """Test that a normal vector has mean zero. What repeats, or cannot vary, is not counted."""
+    sd = np.sqrt(cov.diagonal().clip(0.0))
+    varies = sd > 1e-12 * (np.abs(gap) + sd.max())
+    if not varies.any():
+        raise SpecificationError("The model fixes all that the hypothesis names: test another.")
+    z, sd = gap[varies] / sd[varies], sd[varies]
+    variances, axes = np.linalg.eigh(cov[np.ix_(varies, varies)] / np.outer(sd, sd))
+    kept = variances > _REDUNDANT
+    impossible = np.append(gap[~varies], z @ axes[:, ~kept] / (1 + np.linalg.norm(z)))
+    if (np.abs(impossible) > 1e-4).any():
+        raise SpecificationError(
+            "The hypothesis contradicts itself, or what the model fixes: leave that part out."
+        )
+    statistic, df = np.sum((z @ axes[:, kept]) ** 2 / variances[kept]), kept.sum()
+    return pd.Series({"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)})
+
+
+def wald_test(
+    problem: Problem, hypothesis: Any, central: Array, points: Array, details: Mapping[str, Any]
+) -> pd.Series:
+    """By the stored covariance if there is one, and otherwise by the spread of the draws."""
+    function = _discrepancy(problem, hypothesis)
+    draws = function(points.reshape(-1, problem.size))
+    if "states" in details and not (drawn := ~(draws == 0).all(axis=1)).all():
+        draws = draws[drawn]  # Draws that a jump tied say nothing of the spread.
+    if "covariance" not in details and len(draws) < _DRAWS_A_RESTRICTION * draws.shape[1]:
+        raise SpecificationError(
+            f"This fit has no standard errors, and only {len(draws)} draws in which the hypothesis "
+            "is free: take more, such as by bootstrap=, or sample with no null."
+        )
+    is_estimate = problem.prior is None or len(draws) <= 1
+    gap = function(central[None])[0] if is_estimate else draws.mean(axis=0)
+    if "covariance" in details:
+        return wald_statistic(gap, _by_delta_method(function, central, details["covariance"]))
+    return wald_statistic(gap, np.atleast_2d(np.cov(draws.T)))

@@ -1,0 +1,268 @@
+"""GMM and quasi-Bayesian sampling for moment conditions of your own; see docs/quasi-bayes.md."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from atsm_bayes.checks import generator, whole_number
+from atsm_bayes.errors import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    notify,
+    unknown_name,
+)
+from atsm_bayes.families.base import Labelled
+from atsm_bayes.families.conditions import MomentFamily
+from atsm_bayes.inference.criterion import Conditions
+from atsm_bayes.inference.methods import find_method
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result, draws_dataset
+from atsm_bayes.inference.wald import wald_test
+from atsm_bayes.inference.weighting import Weighting
+from atsm_bayes.kernels.jit import Array
+from atsm_bayes.ops.linalg import Tensor
+from atsm_bayes.prior.parameters import Coords, Parameter
+from atsm_bayes.prior.restrictions import checked_restrictions
+from atsm_bayes.prior.space import Space
+from atsm_bayes.prior.spec import Prior
+from atsm_bayes.prior.transforms import Values
+from atsm_bayes.samplers import DEFAULT_LENGTHS
+from atsm_bayes.samplers.chains import Run
+from atsm_bayes.samplers.modes import find_modes
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from atsm_bayes.data import YieldPanel
+    from atsm_bayes.modelling import Model
+
+__all__ = ["MomentFit", "MomentModel", "quasi_model"]
+
+
+class _Given(NamedTuple):
+    conditions: Callable[[Values], Tensor]
+    data: dict[str, Array]
+    prior: Prior
+    sizes: dict[str, int]
+
+
+class _UserFamily(MomentFamily):
+    """It has conditions and nothing else: no panel, likelihood or process."""
+
+    n_starts = 2
+
+    def __init__(self, settings: _Given, panel: Any = None) -> None:
+        super().__init__(settings, panel)
+        shapes = {name: array.shape for name, array in settings.data.items()}
+        shapes |= {p.name: tuple(len(self.coords[d]) for d in p.dims) for p in self._plain()}
+        found = self.conditions({name: pt.tensor(name, shape=x) for name, x in shapes.items()})
+        self._shape = found.type.shape
+        if len(self._shape) != 2 or None in self._shape:
+            raise SpecificationError(
+                f"The conditions have the shape {self._shape}: return a matrix with a row for each "
+                "observation. Give any unknown length with pytensor.tensor.specify_shape."
+            )
+
+    @property
+    def coords(self) -> Coords:
+        return {f"{name}_": range(1, size + 1) for name, size in self.settings.sizes.items()}
+
+    @property
+    def all_coords(self) -> Coords:
+        pairs = (zip(dims, array.shape, strict=True) for dims, array in self.data().values())
+        return dict(self.coords) | {dim: range(n) for dim, n in chain(*pairs)}
+
+    @property
+    def moment_labels(self) -> list[str]:
+        return [str(column + 1) for column in range(self._shape[1])]
+
+    def _plain(self) -> list[Parameter]:
+        names, sizes = self.settings.prior.entries, self.settings.sizes
+        return [Parameter(name, (f"{name}_",) * (name in sizes)) for name in names]
+
+    def _prior_draws(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        space = Space(self._plain(), self.coords, {}, self.settings.prior)
+        points = space.draw(rng, count)
+        numbers = space.elements.numbers
+        return {
+            name: points[:, own.ravel()].reshape(-1, *own.shape) for name, own in numbers.items()
+        }
+
+    def parameters(self) -> Sequence[Parameter]:
+        """Each is scaled by its prior, since nothing else tells its size."""
+        draws, scaled = self._prior_draws(np.random.default_rng(0), 200), []
+        for plain in self._plain():
+            low, centre, high = np.quantile(draws[plain.name], [0.4, 0.5, 0.6], axis=0)
+            scaled.append(Parameter(plain.name, plain.dims, centre=centre, unit=high - low))
+        return scaled
+
+    def data(self) -> Labelled:
+        arrays = self.settings.data.items()
+        return {name: (tuple(f"{name}_{i}" for i in range(x.ndim)), x) for name, x in arrays}
+
+    def conditions(self, values: Values) -> Tensor:
+        return pt.as_tensor(self.settings.conditions(values))
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        yield {}
+        while True:
+            yield {name: draws[0] for name, draws in self._prior_draws(rng, 1).items()}
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        return pt.zeros(())
+
+    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        return {}
+
+
+class MomentFit:
+    """A GMM estimate or a quasi-posterior, with the members of a `Fit` that need no yields."""
+
+    def __init__(self, problem: Problem, result: Result) -> None:
+        self._problem, self._result = problem, result
+        #: "estimate" or "quasi-posterior".
+        self.kind: str = result.kind
+        #: Each reason not to trust the fit, with its remedy.
+        self.problems = result.all_problems(problem)
+        #: The tables that the method made.
+        self.details = copy.deepcopy(result.details)
+        if result.covariance is not None:
+            labels = problem.labels
+            self.details["covariance"] = pd.DataFrame(result.covariance, labels, labels)
+        if self.problems:
+            notify(f"The fit has not converged. {' '.join(self.problems)}", ConvergenceWarning)
+
+    @property
+    def converged(self) -> bool:
+        """When False, `problems` says why."""
+        return not self.problems
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """Each parameter by chain and draw. An estimate has one of each."""
+        return draws_dataset(self._problem, self._result.points)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter that is not fixed."""
+        return self._result.summary(self._problem).copy()
+
+    def wald_test(self, hypothesis: Any) -> pd.Series:
+        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        points = self._result.points
+        return wald_test(self._problem, hypothesis, points[0, -1], points, self.details)
+
+
+class MomentModel:
+    """Parameters that make some conditions zero on average.
+
+    Parameters
+    ----------
+    conditions
+        From the data and the parameters, as tensors by name, to a matrix with a row for each
+        observation and a column for each condition.
+    data
+        Arrays by name.
+    prior
+        An entry for each parameter, as in a prior file. GMM takes only bounds and starts from it.
+    sizes
+        The length of each parameter that is a vector. Its elements are numbered from 1.
+    restrictions
+        Elements to fix or tie, such as `{"slope[2]": 0}`.
+    """
+
+    def __init__(
+        self,
+        conditions: Callable[[Values], Tensor],
+        data: Mapping[str, Any],
+        prior: Mapping[str, Mapping[str, Any]],
+        *,
+        sizes: Mapping[str, int] | None = None,
+        restrictions: Mapping[str, float | str] | None = None,
+    ) -> None:
+        if not (callable(conditions) and isinstance(data, Mapping) and isinstance(prior, Mapping)):
+            raise SpecificationError("Give a function, then the data by name, then priors by name.")
+        if not prior or (both := sorted(set(data) & set(prior))):
+            what = f"{both[0]!r} names both data and a parameter" if prior else "The prior is empty"
+            raise SpecificationError(f"{what}: give each parameter an entry and a name of its own.")
+        for name in sizes or {}:
+            if name not in prior:
+                raise unknown_name("parameter in sizes:", name, prior)
+        lengths = {
+            name: whole_number(f"The size of {name}", n) for name, n in (sizes or {}).items()
+        }
+        arrays = {name: _finite(name, array) for name, array in data.items()}
+        given = _Given(conditions, arrays, Prior("given", "", prior, ""), lengths)
+        restricted = checked_restrictions(restrictions or {})
+        self._problem = Problem(_UserFamily(given), given.prior, restricted)
+
+    def estimate(self, *, seed: int | None = 0, **options: Any) -> MomentFit:
+        """GMM, with the options of the method "gmm"."""
+        function = find_method("method", MomentFamily.methods, "gmm", options)
+        with threadpool_limits(1):
+            return MomentFit(self._problem, function(self._problem, generator(seed), **options))
+
+    def sample(
+        self,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> MomentFit:
+        """The quasi-posterior, with the options of the sampler "quasi-bayes"."""
+        function = find_method("sampler", MomentFamily.samplers, "quasi-bayes", options)
+        asked = {"draws": draws, "tune": tune, "chains": chains}
+        n_draws, n_tune, n_chains = (
+            whole_number(name, usual if given is None else given, int(name != "tune"))
+            for (name, given), usual in zip(asked.items(), DEFAULT_LENGTHS["nuts"], strict=True)
+        )
+        run = Run(n_draws, n_tune, n_chains, generator(seed), progress, may_extend=draws is None)
+        with threadpool_limits(1):
+            return MomentFit(self._problem, function(self._problem, run, **options))
+
+    def build(self, **options: Any) -> "pm.Model":
+        """A PyMC model whose potential is the criterion. It takes the options for weighting."""
+        return _build(self._problem, **options)
+
+
+def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model":
+    """As `model.build(data)`, with the criterion of its moments in place of its likelihood."""
+    if not issubclass(model._specification.definition, MomentFamily):
+        raise SpecificationError(
+            f"The model {model.name!r} has no moment conditions: use one such as 'vasicek'."
+        )
+    return _build(model._specification.problem(data), **options)
+
+
+@threadpool_limits.wrap(limits=1)
+def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm.Model":
+    from atsm_bayes.inference.pymc_model import pymc_model
+
+    known = ("weighting", "covariance", "lags", "centred", "cutoff")
+    for option in options.keys() - known:
+        raise unknown_name("option of the criterion:", option, known)
+    conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
+    weights = conditions.settle("posterior", rng, None)[0]
+    criterion = conditions.criterion(weights, conditions.weighting)
+    density = criterion.posterior
+    return pymc_model(criterion, find_modes(density, criterion.starts(density, rng), rng)[0].bulk)
+
+
+def _finite(name: str, values: Any) -> Array:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not (array.size and np.isfinite(array).all()):
+        raise DataError(f"The data {name!r} are not all finite numbers: drop or fill the others.")
+    return array
