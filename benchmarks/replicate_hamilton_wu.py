@@ -181,8 +181,8 @@ def mf12(data):
 def posteriors(latent_data, mf1_data, mf12_data):
     runs = {
         "hamilton-wu-latent": (latent_data, {}, {}),
-        "hamilton-wu-mf12": (mf12_data, {}, {}),
-        "hamilton-wu-mf1": (mf1_data, MF1, {"chains": 2, "draws": 600, "tune": 400}),
+        "hamilton-wu-mf12": (mf12_data, {}, {"draws": 2000}),
+        "hamilton-wu-mf1": (mf1_data, MF1, {"chains": 2, "draws": 400, "tune": 300, "starts": 3}),
     }
     rows = {}
     for name, (data, settings, options) in runs.items():

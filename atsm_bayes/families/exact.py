@@ -326,8 +326,8 @@ def dynamics(
 ) -> dict[str, Tensor]:
     """A process's physical arrays. An estimate with no stationary law starts around `centre`."""
     stationary = stationary_cov(transition, cov)
-    explosive = pt.isnan(stationary[0, 0])
     mean = invert(np.eye(stationary.type.shape[0]) - transition)[0] @ intercept
+    explosive = ~(abs(stationary.sum() + mean.sum()) < np.inf)
     return {
         "intercept": intercept,
         "transition": transition,

@@ -77,6 +77,7 @@ def test_refusals():
         ab.model("acm").estimate(simulated_panel(100, 1, GRID, Sigma_e=0.0))
 
 
+@pytest.mark.slow
 def test_it_tracks_the_new_york_feds_premium():
     data = ab.read_yields(shared_file("us_liu_wu_monthly.csv")).select("1971-08")
     fed = pd.read_csv(shared_file("us_acm_term_premium_monthly.csv"), index_col=0, parse_dates=True)

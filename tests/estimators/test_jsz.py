@@ -26,6 +26,7 @@ def fit():
     )
 
 
+@pytest.mark.slow
 def test_concentrating_loses_nothing(fit):
     whole = ml.estimate(problem_of(fit.model, fit.data, False), np.random.default_rng(0), starts=1)
     assert fit.loglik == pytest.approx(whole.loglik, abs=1e-4)

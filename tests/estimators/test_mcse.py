@@ -81,7 +81,7 @@ def test_chi_square_is_equation_52_and_ml_does_a_little_better():
     assert 0 < ml.loglik - fit.loglik < 0.1
 
 
-@pytest.mark.parametrize("method", ["mcse", "ml"])
+@pytest.mark.parametrize("method", ["mcse", pytest.param("ml", marks=pytest.mark.slow)])
 def test_restrictions_hold_and_are_tested(panel, fit, method):
     restrictions = {"Lambda[#1, #2]": 0, "rho_Q[#2, #2]": 0.93, "delta_1[#2]": "delta_1[#1]"}
     restricted = ab.model("hamilton-wu-latent", restrictions=restrictions).estimate(

@@ -26,7 +26,10 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module", params=CASES)
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("complex Q", "mf1")]
+
+
+@pytest.fixture(scope="module", params=["latent", "lags", "jsz", *SLOW])
 def case(request):
     name, settings = CASES[request.param]
     panel = us_panel(macro=MACRO)
@@ -233,3 +236,10 @@ def test_nuts_converges_on_the_latent_model_and_agrees_with_its_estimate():
     assert fit.converged
     posterior, estimate = fit.summary(), model.estimate(data).summary()
     assert ((posterior["mean"] - estimate["estimate"]).abs() / posterior["sd"]).max() < 2
+
+
+def test_an_explosive_estimate_is_announced_and_still_forecasts():
+    panel = simulated_panel(150, seed=1, rho=np.diag([1.03, 0.9, 0.7]))
+    with pytest.warns(ab.AtsmWarning, match="explosive"):
+        fit = ab.model("hamilton-wu-latent").estimate(panel)
+    assert np.isfinite(fit.forecast(3, draws=5, seed=1)["yields"]).all()

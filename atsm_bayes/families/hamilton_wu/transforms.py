@@ -130,10 +130,16 @@ class StablePrices(Transform):
 
 
 def conditional_normal(design: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and a covariance root of x, when design @ x - target is standard normal."""
-    cov = left = invert(design.T @ design)[0]
-    columns = []
-    for column in range(cov.type.shape[0]):
-        columns.append(left[:, column] / pt.sqrt(left[column, column]))
-        left = left - pt.outer(columns[-1], columns[-1])
-    return cov @ (design.T @ target), pt.stack(columns, axis=1)
+    """The mean and a covariance root of x, when design @ x - target is standard normal.
+
+    By Gram-Schmidt, since the normal equations lose all their digits where B1 is near singular.
+    """
+    rows, size = design.type.shape
+    # The column operations that make the design orthonormal turn the identity into the root.
+    work, columns = pt.concatenate([design, np.eye(size)]), []
+    for j in range(size):
+        columns.append(work[:, j] / pt.sqrt(pt.sqr(work[:rows, j]).sum()))
+        overlaps = columns[-1][:rows] @ work[:rows] * (np.arange(size) > j)
+        work = work - columns[-1][:, None] * overlaps
+    both = pt.stack(columns, axis=1)
+    return both[rows:] @ (target @ both[:rows]), both[rows:]
