@@ -32,6 +32,12 @@ _SLOPES, _ERRORS = ("Lambda_fh", "Lambda_f"), ("error_sd", "error_mix")
 _ON_BOUND = 1e-3
 
 
+def _checked_ridge(ridge: object) -> float:
+    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
+        raise SpecificationError(f"ridge is {ridge!r}: give a number, zero or more.")
+    return float(ridge)
+
+
 class Concentration:
     """A likelihood as a function of the outer free coordinates: those that need a search.
 
@@ -54,10 +60,8 @@ class Concentration:
         data: Mapping[Tensor, Array] | None = None,
         apart: Sequence[str] = (),
     ) -> None:
-        if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= ridge < np.inf:
-            raise SpecificationError(f"ridge is {ridge!r}: give a number, zero or more.")
         assert isinstance(problem.family, CurveModel)
-        self.declared, self.ridge = problem, float(ridge)
+        self.declared, self.ridge = problem, _checked_ridge(ridge)
         family = self.family = problem.family.for_estimation()
         self.problem = Problem(family, None, problem.restrictions)
         self._shocks = shocks or getattr(family, "shocks", None)
@@ -199,7 +203,7 @@ class Concentration:
         named |= problem.values(point)
         other = problem.point(self.family.normalised(named))
         heights = self.full_density.values(problem.unconstrain(np.array([point, other])))
-        return other if np.isclose(*heights, rtol=0, atol=1e-3) else point
+        return other if np.isclose(heights[0], heights[1], rtol=0, atol=1e-3) else point
 
     def starts(self, rng: np.random.Generator, count: int | None) -> Array:
         count = None if count is None else whole_number("starts", count)
@@ -239,14 +243,31 @@ def estimate(
         ends = run_all(partial(_climb, problem, ridge, rounds), list(free), executor)
         optima = reduce(merge, ends, list[Optimum]())
     points = np.array([profile.normalised(profile.point(optimum.free)) for optimum in optima])
-    result = result_at(profile, points[0], optima[0].converged)
-    if not optima[0].converged:
+    table = _table(profile, optima, points)
+    best = first_proper(table)
+    result = result_at(profile, points[best], optima[best].converged)
+    if not optima[best].converged:
         result.problems.append(
             "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
             "if it still stops, use fewer volatility factors or a longer sample."
         )
-    result.details["optima"] = _table(profile, optima, points)
+    result.details["optima"] = table
     return result
+
+
+def first_proper(optima: pd.DataFrame) -> int:
+    """The position of the highest climb that did not run up a spike.
+
+    As a volatility factor nears zero on one date, a variance can vanish while the regression fits
+    that date exactly. The likelihood then has no bound, as a normal mixture's has none.
+    """
+    spikes = ~optima["converged"] & optima["at_bounds"].str.contains("lowest_h")
+    if best := int(spikes.to_numpy().argmin()):
+        notify(
+            f"The estimate is optimum {best + 1} in details['optima']. Those above it are no "
+            "maxima: they rise without limit as a volatility factor nears zero on one date."
+        )
+    return best
 
 
 def _climb(problem: Problem, ridge: float, rounds: int, start: Array) -> Optimum:

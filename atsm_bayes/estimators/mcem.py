@@ -159,10 +159,10 @@ def _iterate(
     held = np.append(restricted[:2], restricted[2:].any())
     point, outer = problem.constrain(free), free[step.profile.outer]
     law = np.array([problem.values(point)[name] for name in _LAW])
-    points, logliks = [], []
+    points, logliks, years = [], [], problem.family.step_months / 12
     for _ in range(iterations):
         loglik, draws = filter_particles(problem, point, particles, paths, rng)
-        *law, scale = _volatility_step(draws, law, problem.family.step_months / 12, held)
+        law, scale = np.split(_volatility_step(draws, law, years, held), [2])
         outer, point = step(outer, draws / scale)
         for name, value in zip(_LAW, law, strict=True):
             point[problem.space.spans[name]] = value

@@ -102,7 +102,7 @@ def log_densities(residuals: Array, precision: Array, log_det: Array, counts: Ar
 def gradients(
     residuals: Array, levels: Array, covs: Array, precision: Array, shrink: Array
 ) -> tuple[Array, Array, Array]:
-    """In residuals, levels and covs, when that in each covariance is (score score' - shrink) / 2."""
+    """In residuals, levels and covs, if that in a covariance is (score score' - shrink) / 2."""
     (g, n), k = residuals.shape, covs.shape[0]
     scores, cov_bar = times_precision(precision, residuals), np.empty((g * g, n))
     for i in range(g):

@@ -35,7 +35,7 @@ def garch_volatility(yields: pd.DataFrame, maturity: float) -> pd.Series | None:
     past = np.column_stack([np.ones(len(filled)), components])[:-1][usable]
     changes = np.diff(own)[usable]
     shocks = changes - past @ np.linalg.lstsq(past, changes)[0]
-    model = arch_model(shocks / shocks.std(), mean="Zero", dist="t", rescale=False)
+    model = arch_model(shocks / shocks.std(), mean="zero", dist="t", rescale=False)
     result = model.fit(disp="off", show_warning=False)
     if result.convergence_flag:
         return None

@@ -133,7 +133,7 @@ class SpannedProcess(Process):
         state[:, :k] = h
         return state
 
-    def gamma_and_poisson_prices(self, states: Array) -> tuple[Array, Array]:
+    def gamma_and_poisson_prices(self, states: Array) -> tuple[Array, Array] | None:
         """The paper's lambda_w, at the mean of the Poisson shock, and lambda_z."""
         counts, shape = self._counts(states), self._aligned("shape", states)
         gamma = (shape - self._aligned("shape_q", states)) / np.sqrt(shape + counts)

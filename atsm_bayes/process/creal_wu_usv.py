@@ -86,9 +86,9 @@ class UnspannedProcess(SpannedProcess):
 
 
 def _edge_problem(edge: Array) -> str | None:
-    if not (edge > _MOST_AT_EDGE).any():
+    if not (share := (edge > _MOST_AT_EDGE).mean()):
         return None
     return (
-        f"Volatility reached the edge of the quadrature grid in {(edge > _MOST_AT_EDGE).mean():.1%} "
-        f"of the draws, with up to {edge.max():.1e} of a date's mass: raise the setting grid_tail."
+        f"Volatility reached the edge of the quadrature grid in {share:.1%} of the draws, with "
+        f"up to {edge.max():.1e} of a date's mass: raise the setting grid_tail."
     )

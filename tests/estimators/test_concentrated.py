@@ -1,12 +1,13 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.estimators.concentrated import Concentration
+from atsm_bayes.estimators.concentrated import Concentration, first_proper
 from atsm_bayes.inference.optimise import maximise
 from tests.creal_wu_support import MACRO, estimated, short_panel
 from tests.shared_data import shared_file
@@ -77,6 +78,14 @@ def test_an_estimate_on_the_boundary_is_named_and_an_executor_changes_nothing():
     bound = fit.details["at_bounds"].split("; ")
     assert fit.summary()["se"].filter(bound).isna().all()
     assert fit.summary().loc["kappa_1", "se"] > 0
+
+
+def test_a_climb_up_an_unbounded_spike_is_passed_over():
+    optima = pd.DataFrame({"converged": [False, True], "at_bounds": ["lowest_h[h1]"] * 2})
+    with pytest.warns(ab.AtsmWarning, match="optimum 2"):
+        assert first_proper(optima) == 1
+    assert first_proper(optima.assign(at_bounds="")) == 0
+    assert first_proper(optima[:1]) == 0
 
 
 def test_a_search_that_is_cut_short_says_so():

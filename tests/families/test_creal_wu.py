@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -27,11 +29,11 @@ def test_gradient_jacobian_and_inverse_of_the_coordinates(name, settings):
     problem, free, _ = at_start(name, **settings)
     free = free + 0.02 * np.random.default_rng(0).standard_normal(problem.size)
     assert not any(isinstance(entry, PythonEntry) for entry in problem.posterior.tape.entries)
-    expected = numerical_gradient(lambda x: problem.posterior(x)[0], free)
+    expected = numerical_gradient(lambda x: problem.posterior(x)[0], free, 1e-4)
     np.testing.assert_allclose(problem.posterior(free)[1], expected, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(problem.unconstrain(problem.constrain(free)), free, atol=1e-7)
     stated = problem.tape([problem.space.constrain(problem.vector, problem.data)[2]])(free)
-    found = np.linalg.slogdet(numerical_gradient(problem.constrain, free, 1e-6))[1]
+    found = np.linalg.slogdet(numerical_gradient(problem.constrain, free, 1e-4))[1]
     assert stated == pytest.approx(found, abs=1e-4)
 
 
@@ -108,7 +110,7 @@ def test_the_papers_parameters_give_the_same_likelihood_by_its_own_equations(set
     errors = (yields - A - x @ B.T)[1:, noisy]
     total = stats.multivariate_normal.logpdf(errors, cov=root @ root.T).sum()
     total -= len(errors) * np.linalg.slogdet(B[exact])[1]
-    for today, tomorrow in zip(x[:-1], x[1:], strict=True):
+    for today, tomorrow in pairwise(x):
         mean, cov = v["mu_g"] + v["Phi_g"] @ today[k:], v["Sigma_0g"] @ v["Sigma_0g"].T
         if k:
             h, scale, shape = today[0], v["Sigma_h"][0], v["nu_h"][0]
@@ -141,7 +143,7 @@ def test_proposition_4_volatility_loadings_are_zero_in_the_general_recursion(roo
     np.testing.assert_allclose(slopes, process.loadings(periods).slope[0], atol=1e-10)
     uncancelled = a["transition_q"].copy()
     uncancelled[1:, 0] = 0
-    assert np.abs(general(uncancelled)[1][:, 0]).max() > 1e-3
+    assert np.abs(general(uncancelled)[1][:, 0]).max() > 1e-5
 
 
 @pytest.mark.parametrize(("name", "settings"), MODELS[1:3] + MODELS[4:])

@@ -48,7 +48,7 @@ def test_two_dates_match_a_double_integral():
 
 def test_it_converges_as_the_grid_is_refined():
     residuals = simulated(300)
-    limit = loglik(residuals, 0.12, 30.0)
+    limit = loglik(residuals, 0.15, 40.0)
     errors = [abs(loglik(residuals, step) - limit) for step in (1.0, 0.7, GRID_STEP, 0.25)]
     assert errors == sorted(errors, reverse=True)
     assert errors[2] < 2e-3

@@ -354,7 +354,7 @@ class CurveModel(Family):
         return Dynamics(pt.concatenate([drift, (mean - transition @ mean)[k:]]), transition)
 
     def residual_weights(self, values: Values, dynamics: Dynamics) -> Tensor:
-        """The block's Gaussian shocks as weights on `pairs`, leaving any hidden factors' part in."""
+        """The block's Gaussian shocks as weights on `pairs`, with any hidden factors' part."""
         k, n, (today, tomorrow) = self.n_spanned, self.n_observed, self.on_pairs(values)
         expected = dynamics.intercept[:n, None] * np.eye(1, 1 + 2 * n)
         surprise = tomorrow - expected - dynamics.transition[:n, :n] @ today
@@ -371,7 +371,7 @@ class CurveModel(Family):
         return errors + transitions + self.log_jacobian(values)
 
     def shared_arrays(self, values: Values, leading: int = 0) -> dict[str, Tensor]:
-        """The process's arrays but for its volatility, after `leading` states that are left zero."""
+        """The process's arrays but for its volatility, after `leading` states left at zero."""
         size, portfolios = leading + self.n_observed + self.n_hidden, self.portfolios
         observed = np.eye(size, self.n_observed, k=-leading)
         modelled = np.eye(size, size - leading, k=-leading)

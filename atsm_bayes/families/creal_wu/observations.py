@@ -145,6 +145,6 @@ class Observations:
 
 
 def _root(rows: Array) -> Array:
-    """Lower triangular, with root @ root.T = rows.T @ rows. Unlike that product it loses no digits."""
+    """Lower triangular, with root @ root.T = rows.T @ rows, a product that would lose digits."""
     upper = np.linalg.qr(np.vstack([rows, np.zeros((rows.shape[1],) * 2)]), mode="r")
     return upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0)

@@ -26,7 +26,8 @@ def in_the_papers_rotation(
     family: CurveModel, values: Values, repeated: Sequence[int] = ()
 ) -> Labelled:
     errors = family.observations.error_mix(values) * values["error_sd"]
-    found = {"pricing_error_sd": (("error",), pt.sqrt(pt.sqr(errors).sum(axis=1)))}
+    found: dict[str, tuple[tuple[str, ...], Tensor]] = {}
+    found["pricing_error_sd"] = (("error",), pt.sqrt(pt.sqr(errors).sum(axis=1)))
     if not family.n_shocked:
         return found
     k, n, rest = family.n_spanned, family.n_curve, family.n_macro + family.n_hidden

@@ -94,7 +94,7 @@ class Spanned(CurveModel):
     process = "creal_wu"
     methods: ClassVar[Mapping[str, str]] = {"ml": "atsm_bayes.estimators.concentrated:estimate"}
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(
             settings, panel, settings.n_factors, settings.n_volatility, settings.n_hidden
         )
@@ -269,7 +269,7 @@ class Spanned(CurveModel):
         if prior.name.removesuffix(", changed") != wrong:
             return None
         kind = "no" if self.n_spanned else "a"
-        return f"is for models with {kind} volatility factor: pass prior={right!r}."
+        return f"is for models with {kind} volatility factor, unlike {right!r}"
 
     def shocks(self, values: Values) -> Shocks:
         today, pairs = self.on_pairs(values)[0], values["pairs"]

@@ -20,7 +20,7 @@ _LEAST_GAP = 0.3
 
 
 class Region(NamedTuple):
-    """Which factors drive volatility, counted from the slowest, and their signs in the short rate."""
+    """The factors that drive volatility, from the slowest, and their signs in the short rate."""
 
     drivers: tuple[int, ...]
     signs: tuple[float, ...]
