@@ -139,15 +139,15 @@ class SpannedProcess(Process):
         gamma = (shape - self._aligned("shape_q", states)) / np.sqrt(shape + counts)
         return gamma, (counts - self._counts(states, "_q")) / np.sqrt(counts)
 
-    def implied(self, panel: YieldPanel) -> Array:
-        """(draw, date, state), with zeros for the latent states."""
-        seen, n = self.observations(panel), len(self.maturities)
+    def implied(self, panel: YieldPanel, first: int = 0) -> Array:
+        """(draw, date, state) from the date at position `first`, with zeros for latent states."""
+        seen, n = self.observations(panel)[first:], len(self.maturities)
         weights = self.arrays["exact_weights"][0]
         signals = np.hstack([combined(seen[:, :n], weights), seen[:, n:]])
         if (gaps := np.isnan(signals).any(axis=1)).any():
             raise DataError(
-                f"On {panel.dates[gaps.argmax()]:%Y-%m-%d} a macro series, or a yield that this "
-                "model prices exactly, is missing: fill the gap, or use dates on one side of it."
+                f"On {panel.dates[first:][gaps.argmax()]:%Y-%m-%d} a macro series, or a yield that "
+                "this model prices exactly, is missing: fill the gap, or use other dates."
             )
         intercept, slope = self._signal_loadings
         states = np.zeros((self.n_draws, len(seen), len(self.factors)))
@@ -227,12 +227,13 @@ class SpannedProcess(Process):
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
         if self._n_volatility or self._has_latent_states:
             return None
-        last = self.implied(panel.select(start=panel.dates[-1]))[:, -1]
+        last = self.implied(panel, -1)[:, -1]
         return last, np.zeros_like(self.arrays["base_cov"])
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
-        needed = panel if self._has_latent_states else panel.select(start=panel.dates[-1])
-        last = super().draw_last(needed, rng)
+        last = (self.paths(panel, rng) if self._has_latent_states else self.implied(panel, -1))[
+            :, -1
+        ]
         if (outside := (last[:, : self._n_volatility] < -1e-8).any(axis=1)).any():
             notify(
                 f"On {panel.dates[-1]:%Y-%m-%d} the yields imply a negative volatility factor in "
