@@ -36,7 +36,7 @@ from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.samplers import DEFAULT_LENGTHS
 from atsm_bayes.samplers.chains import Run
-from atsm_bayes.samplers.modes import find_modes
+from atsm_bayes.samplers.quasi_bayes import RIDGE, weighed_modes
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -248,14 +248,14 @@ def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model
 def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm.Model":
     from atsm_bayes.inference.pymc_model import pymc_model
 
-    known = ("weighting", "covariance", "lags", "centred", "cutoff")
+    known = ("weighting", "covariance", "lags", "centred", "cutoff", "ridge")
     for option in options.keys() - known:
         raise unknown_name("option of the criterion:", option, known)
+    options.setdefault("ridge", RIDGE)
     conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
     weights = conditions.settle("posterior", rng, None)[0]
     criterion = conditions.criterion(weights, conditions.weighting)
-    density = criterion.posterior
-    return pymc_model(criterion, find_modes(density, criterion.starts(density, rng), rng)[0].bulk)
+    return pymc_model(criterion, weighed_modes(criterion, rng, None)[0].bulk)
 
 
 def _finite(name: str, values: Any) -> Array:

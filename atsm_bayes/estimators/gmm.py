@@ -37,12 +37,13 @@ def estimate(
     lags: int | None = None,
     centred: bool = True,
     cutoff: float = 1e-12,
+    ridge: float = 0.0,
     null: Mapping[str, float | str] | None = None,
     starts: int | None = None,
     rounds: int = 8,
 ) -> Result:
     """`null` gives restrictions for a distance-difference test. docs/quasi-bayes.md has the rest."""
-    options = Weighting(weighting, covariance, lags, centred, cutoff)
+    options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
     starts = None if starts is None else whole_number("starts", starts)
     rounds, conditions = whole_number("rounds", rounds), Conditions(problem, options)
     weights, preliminary, problems = conditions.settle("likelihood", rng, starts)
@@ -158,7 +159,7 @@ def _covariance(
     _, singular, axes = np.linalg.svd(slopes, full_matrices=False)
     root = axes.T / np.hypot(singular, 1 / WIDEST)
     slopes, score_cov = slopes @ root, None
-    if not conditions.weighting.is_efficient:
+    if conditions.weighting.ridge or not conditions.weighting.is_efficient:
         scores = (
             slopes.T @ whitener @ conditions.covariance_root(criterion.constrain(best.free[None]))
         )

@@ -100,14 +100,14 @@ class Criterion(Family):
 
     def _covariance(self, values: Values) -> Tensor:
         """Along the weights' axes, so that it is near the identity and safe to invert."""
-        (now, before, lags), deviations = self.weights, self.inner.conditions(values)
+        (now, before, lags, padding), deviations = self.weights, self.inner.conditions(values)
         deviations = deviations - self.gaps(values)
         shocks = deviations @ now
         if before.any():
             shocks = shocks[1:] - deviations[:-1] @ before
         shape = (self.n_dates - int(before.any()), self.weights.rank)
         rows = window_sums(pt.specify_shape(shocks, shape), lags, pt)
-        return pt.specify_shape(rows.T @ rows, shape[1:] * 2)
+        return pt.specify_shape(rows.T @ rows, shape[1:] * 2) + padding
 
 
 class Searched(Problem):

@@ -24,6 +24,7 @@ class Weighting:
     lags: int | None = None
     centred: bool = True
     cutoff: float = 1e-12
+    ridge: float = 0.0
 
     def __post_init__(self) -> None:
         if self.scheme not in _SCHEMES:
@@ -38,6 +39,8 @@ class Weighting:
             raise SpecificationError("covariance='iid' has no lags: leave out one or the other.")
         if not (isinstance(self.cutoff, Real) and 0 < self.cutoff < 1):
             raise SpecificationError(f"cutoff is {self.cutoff!r}: give a number between 0 and 1.")
+        if not (isinstance(self.ridge, Real) and 0 <= self.ridge < np.inf):
+            raise SpecificationError(f"ridge is {self.ridge!r}: give a number, 0 or more.")
 
     @property
     def is_efficient(self) -> bool:
@@ -47,7 +50,7 @@ class Weighting:
     def robust(self) -> "Weighting":
         """An efficient one, to measure the conditions' covariance for a sandwich."""
         covariance = "hac" if self.covariance == "iid" else self.covariance
-        return replace(self, scheme="two-step", covariance=covariance, centred=True)
+        return replace(self, scheme="two-step", covariance=covariance, centred=True, ridge=0.0)
 
 
 class Weights(NamedTuple):
@@ -59,6 +62,8 @@ class Weights(NamedTuple):
     now: Array
     before: Array
     lags: int
+    #: The part of that identity which a ridge supplies.
+    padding: Array | float = 0.0
 
     @property
     def axes(self) -> Array:
@@ -129,9 +134,13 @@ def weigh(series: Array, weighting: Weighting, labels: list[str]) -> Weights:
     if lags is None:
         lags = 0 if weighting.covariance == "iid" else _automatic_lags(shocks)
     turn = _whitening(window_sums(shocks, lags), weighting.cutoff)
+    sd = np.linalg.norm(Weights(now @ turn, before @ turn, lags).covariance_root(series), axis=1)
+    ridge = np.sqrt(weighting.ridge) * sd[:, None] * (now - before)
+    if weighting.ridge:
+        turn = turn @ _whitening(np.vstack([np.eye(turn.shape[1]), ridge @ turn]), 0.0)
     if not weighting.centred and weighting.scheme != "cue":
         # The covariance about zero is that about the mean, plus the mean's square for each lag.
         gap = np.sqrt(lags + 1) * mean @ (now - before) @ turn
         root = np.sqrt(1 + gap @ gap)
         turn = turn - np.outer(turn @ gap, gap) / (root * (1 + root))
-    return Weights(now @ turn, before @ turn, lags)
+    return Weights(now @ turn, before @ turn, lags, (ridge @ turn).T @ (ridge @ turn))

@@ -111,6 +111,12 @@ class DiffusionProcess(Process):
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
         return self._last_dates(1, panel, rng)[:, 0]
 
+    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
+        if self._n_volatility:
+            return None
+        mean, cov = self._run(lambda _, means, covs, *rest: (means[-1], covs[-1]), panel)
+        return mean, cov
+
     def _last_dates(self, n: int, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
         noise: Callable[..., Array] = np.zeros if rng is None else rng.standard_normal
         d = len(self.factors)

@@ -21,6 +21,9 @@ from atsm_bayes.samplers.jumps import Metropolis, Target, jump_between
 from atsm_bayes.samplers.modes import Mode, sample_modes
 from atsm_bayes.samplers.nuts import run_nuts
 
+#: It lets each moment miss by 1% of its standard error. Without that, combinations of yield moments
+#: that barely vary are held far more tightly than any model fits, and split the draws into modes.
+RIDGE = 1e-4
 _MOVES = ("nuts", "metropolis", "paper")
 # Sweeps a draw in a run of default length, which then keeps as many as the paper: 15,000.
 _THIN = 15
@@ -45,11 +48,12 @@ def sample(
     lags: int | None = None,
     centred: bool = True,
     cutoff: float = 1e-12,
+    ridge: float = RIDGE,
     starts: int | None = None,
     candidates: int = CANDIDATES,
     thin: int | None = None,
     target_accept: float = 0.9,
-    max_depth: int = 10,
+    max_depth: int = 8,
 ) -> Result:
     """docs/quasi-bayes.md explains the options."""
     moves = moves or ("nuts" if null is None else "metropolis")
@@ -63,7 +67,7 @@ def sample(
         )
     thin = whole_number("thin", (_THIN if run.may_extend else 1) if thin is None else thin)
     starts = None if starts is None else whole_number("starts", starts)
-    options = Weighting(weighting, covariance, lags, centred, cutoff)
+    options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
     conditions = Conditions(problem, options, candidates)
     weights, _, problems = conditions.settle("posterior", run.rng, starts)
     criterion = conditions.criterion(weights, options)
@@ -102,7 +106,7 @@ def sample(
     return result
 
 
-def _modes(problem: Problem, rng: np.random.Generator, starts: int | None) -> list[Mode]:
+def weighed_modes(problem: Problem, rng: np.random.Generator, starts: int | None) -> list[Mode]:
     """Weighed by Laplace's method. Moments confine the draws to a thin curved sheet, on which a
     normal fitted to the bulk, as for a likelihood, shrinks to a point."""
     density = problem.posterior
@@ -119,7 +123,7 @@ def _modes(problem: Problem, rng: np.random.Generator, starts: int | None) -> li
 def _in_modes(
     problem: Problem, sampler: Callable[[Normal, Run], Chains], run: Run, starts: int | None
 ) -> Result:
-    return sample_modes(problem, _modes(problem, run.rng, starts), sampler, run)
+    return sample_modes(problem, weighed_modes(problem, run.rng, starts), sampler, run)
 
 
 def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
@@ -136,7 +140,7 @@ def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
 
         return _in_modes(states[0], chains, run, starts)
     else:
-        found = [_modes(state, run.rng, starts) for state in states]
+        found = [weighed_modes(state, run.rng, starts) for state in states]
         arounds = [modes[0].peak.normal for modes in found]
         if any(other.log_mass > best.log_mass - _RIVAL for best, *rest in found for other in rest):
             problems.append(

@@ -81,6 +81,20 @@ def test_hac_finds_the_long_run_covariance_of_persistent_series():
     np.testing.assert_allclose((root**2).sum(axis=1), [0.03**-2, 1.3**-2], rtol=0.08)
 
 
+def test_a_ridge_is_added_to_the_covariance_in_fixed_and_updated_weights():
+    def ridged(b):
+        series = iv_conditions(DATA | {"b": b})
+        return series, newey_west(series) + 0.5 * np.diag(newey_west(series).diagonal())
+
+    series, expected = ridged(np.zeros(2))
+    axes = weigh(series, Weighting(covariance="iid", ridge=0.5), list("abcd")).axes
+    np.testing.assert_allclose(np.linalg.inv(axes @ axes.T), expected)
+    fit = iv_model(DATA).estimate(weighting="cue", covariance="iid", ridge=0.5, starts=2)
+    series, cov = ridged(fit.summary()["estimate"].to_numpy())
+    distance = len(series) * series.mean(axis=0) @ np.linalg.solve(cov, series.mean(axis=0))
+    assert fit.details["tests"].loc["J", "statistic"] == pytest.approx(distance, rel=0.02)
+
+
 def test_uncentred_weights_are_the_papers():
     series = iv_conditions(DATA | {"b": np.zeros(2)})
     axes = weigh(series, Weighting(covariance="iid", centred=False), list("abcd")).axes

@@ -65,7 +65,8 @@ class Speeds(Transform):
     blocks: Sequence[slice]
     #: Whether the blocks are triangular too, so that any positive speeds will do.
     triangular: bool
-    #: Whether speeds fall within each block, which tells its factors apart.
+    #: Whether speeds are ordered within each block, which tells its factors apart. They rise in
+    #: the first block, so that X1 is a level, and fall in any second, as the paper's do.
     ordered: bool
 
     def _lift(self, speeds: Tensor, block: slice, earlier: Values) -> Tensor:
@@ -91,7 +92,8 @@ class Speeds(Transform):
         for block in self.blocks:
             speeds = pt.exp(free[0][block])
             if (least := self._least_second(speeds, block, earlier)) is None:
-                speeds = speeds[::-1].cumsum()[::-1] if self.ordered else speeds
+                rising = slice(None, None, -1 if block.start else 1)
+                speeds = speeds[rising].cumsum()[rising] if self.ordered else speeds
                 parts.append(speeds + self._lift(speeds, block, earlier))
                 continue
             # The x for which x (x - least) is the square of the plain speed.
@@ -109,8 +111,9 @@ class Speeds(Transform):
             speeds = values[0][block]
             if (least := self._least_second(speeds, block, earlier)) is None:
                 speeds = speeds - self._lift(speeds, block, earlier)
-                slower = pt.concatenate([speeds[1:], np.zeros(1)]) if self.ordered else 0.0
-                parts.append(pt.log(speeds - slower))
+                rising = slice(None, None, -1 if block.start else 1)
+                slower = pt.concatenate([np.zeros(1), speeds[rising][:-1]])[rising]
+                parts.append(pt.log(speeds - slower if self.ordered else speeds))
             else:
                 parts.append((pt.log(speeds) + pt.log(speeds - np.array([0.0, 1.0]) * least)) / 2)
         return [pt.concatenate(parts)]

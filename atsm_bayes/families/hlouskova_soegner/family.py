@@ -16,7 +16,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import STEP_YEARS, prepare_continuous
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.families import guesses
-from atsm_bayes.families.base import Labelled
+from atsm_bayes.families.base import Labelled, shared
 from atsm_bayes.families.conditions import MomentFamily
 from atsm_bayes.families.hlouskova_soegner import selection
 from atsm_bayes.families.hlouskova_soegner.constraints import (
@@ -152,6 +152,7 @@ class HlouskovaSoegner(MomentFamily):
     def _beta(self, measure: str, values: Values) -> Tensor:
         return self._coupling(measure, values) - np.eye(self.d) * values[f"kappa_{measure}"]
 
+    @shared
     def _variances(self, values: Values) -> tuple[Tensor, Tensor]:
         d, m, scale = self.d, self.m, pt.sqr(values["Sigma"])
         slopes = pt.constant(np.diag(np.arange(d) < m).astype(float))
@@ -173,10 +174,12 @@ class HlouskovaSoegner(MomentFamily):
         beta = self._beta(measure, values)
         return Diffusion(-beta @ self._mean(measure, values), beta, *self._variances(values))
 
+    @shared
     def _pricing(self, values: Values) -> Diffusion:
         b, beta, variance, slopes = self._diffusion("Q", values)
         return Diffusion(b, beta, self.convexity_scale * variance, self.convexity_scale * slopes)
 
+    @shared
     def _factors(self, values: Values) -> Centred:
         return Centred(self._diffusion("P", values), self._mean("P", values))
 
@@ -190,6 +193,7 @@ class HlouskovaSoegner(MomentFamily):
         """Only a Gaussian factor's convexity can drive a square-root factor's loading to a pole."""
         return 0 < self.m < self.d
 
+    @shared
     def _solved(self, values: Values) -> tuple[Tensor, Tensor]:
         years = np.append(self.years, [_PRICED_YEARS] * self._may_explode)
         return riccati_loadings(
@@ -302,7 +306,8 @@ class HlouskovaSoegner(MomentFamily):
             ladder = np.geomspace(0.1, 1.5, d) * jitter(d)
             # Modes differ in whether the square-root factors are the slow ones.
             ladder = rng.permutation(ladder) if spread and rng.random() < 0.4 else ladder
-            kappa = np.concatenate([np.sort(ladder[:m])[::-1], np.sort(ladder[m:])[::-1]])
+            first = m or d
+            kappa = np.concatenate([np.sort(ladder[:first]), np.sort(ladder[first:])[::-1]])
             theta = max(room, 0.1) / max(m, 1) * jitter(m)
             sigma = volatility * jitter(d)
             sigma[:m] = np.minimum(sigma[:m] / np.sqrt(theta), np.sqrt(kappa[:m] * theta))

@@ -1,0 +1,58 @@
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import atsm_bayes as ab
+from atsm_bayes.inference.wald import wald_test
+from tests.support import problem_of, quietly, us_panel
+
+
+@cache
+def estimate():
+    with quietly():
+        return ab.model("gaussian", n_factors=2).estimate(us_panel("2000-01", "2019-12"), starts=2)
+
+
+@pytest.mark.parametrize("label", ["kappa_1", "Phi[level, slope]", "roots_Q[2]"])
+def test_one_restriction_is_the_square_of_a_t_statistic(label):
+    value, se = estimate().summary().loc[label, ["estimate", "se"]]
+    test = estimate().wald_test(f"2 * {label} - 0.02 = {2 * (value - 1.5 * se - 0.01):.12e}")
+    np.testing.assert_allclose(test, [2.25, 1, 2 * stats.norm.sf(1.5)], rtol=1e-3)
+
+
+def test_joint_restrictions_use_the_covariance_and_count_each_once():
+    fit, labels = estimate(), ["Lambda[level, level]", "Lambda[level, slope]"]
+    gap = fit.summary().loc[labels, "estimate"]
+    expected = gap @ np.linalg.solve(fit.details["covariance"].loc[labels, labels], gap)
+    for hypothesis in ({"Lambda[#1, :]": 0}, ["Lambda[level, :] = 0", " == ".join(labels)]):
+        np.testing.assert_allclose(fit.wald_test(hypothesis).iloc[:2], [expected, 2], rtol=1e-6)
+
+
+def test_draws_stand_in_for_a_covariance():
+    problem = problem_of(ab.model("cir"), us_panel())
+    points = problem.draw_prior(np.random.default_rng(0), 400)[0]
+    values = problem.values(points)
+    gap = values["beta_P"] - values["beta_Q"]
+    test = wald_test(problem, "beta_P = beta_Q", points[0], points[None], {})
+    assert test["statistic"] == pytest.approx(gap.mean() ** 2 / gap.var(ddof=1))
+    with pytest.raises(ab.AtsmError, match="no standard errors"):
+        wald_test(problem, "beta_P = beta_Q", points[0], points[None, :1], {})
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "message"),
+    [
+        ("kappa_1", "Cannot read"),
+        ("kappa_1 * error_sd = 0", "Cannot read"),
+        ([], "Cannot read"),
+        ("kapa_1 = 0", "Did you mean"),
+        ("Phi = mu", "2 and 4 elements"),
+        ("shock_mix[#1, #1] = 1", "fixes all"),
+        (["kappa_1 = 0", "kappa_1 = 1"], "contradicts"),
+    ],
+)
+def test_bad_hypotheses_are_refused(hypothesis, message):
+    with pytest.raises(ab.AtsmError, match=message):
+        estimate().wald_test(hypothesis)
