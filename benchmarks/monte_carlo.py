@@ -5,8 +5,8 @@
 Each sample has 500 dates and 10 maturities in the paper's units, and is fitted by its 27
 moments and 20,000 sweeps. "As the paper" takes its box prior, weighting, steps and jumps, from a
 random search around the true values. "Our way" takes the economic prior, central moments, HAC
-weights with no ridge and tuned steps, from a search that is not told the true values. It fits the first quarter
-of the samples.
+weights with no ridge and tuned steps, from a search that is not told the true values. It fits the
+first quarter of the samples.
 """
 
 import argparse

@@ -42,7 +42,7 @@ def estimate(
     starts: int | None = None,
     rounds: int = 8,
 ) -> Result:
-    """`null` gives restrictions for a distance-difference test. docs/quasi-bayes.md has the rest."""
+    """`null` gives restrictions for a distance-difference test. See docs/quasi-bayes.md."""
     options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
     starts = None if starts is None else whole_number("starts", starts)
     rounds, conditions = whole_number("rounds", rounds), Conditions(problem, options)

@@ -213,7 +213,7 @@ class Conditions:
 
         `target` names the density of a criterion that preliminary estimates maximise.
         """
-        scheme, free, problems = self.weighting.scheme, None, []
+        scheme, free, problems = self.weighting.scheme, None, list[str]()
         if self.observed is not None and (self.weighting.centred or scheme in ("cue", "diagonal")):
             weights = self._weights(self.observed)
         else:

@@ -68,7 +68,8 @@ class DiffusionProcess(Process):
         return self._solve(maturities, "" if measure == "physical" else "_q", 0.0)
 
     def shock_cov(self, states: Array) -> Array:
-        return _covariance(*self._dynamics()[2:], states)
+        cov, slopes = self._dynamics()[2:]
+        return _covariance(cov, slopes, states)
 
     def shock_cumulants(self) -> list[Array] | None:
         return None if self._n_volatility else [self.arrays["shock_cov"]]

@@ -1,4 +1,4 @@
-"""Random search and block Metropolis-Hastings, with jumps between a model and a restriction of it."""
+"""Chains of block Metropolis-Hastings, with jumps between a model and a restriction of it."""
 
 import copy
 import os
@@ -27,7 +27,7 @@ _TUNING_STAGES = 10
 _DRAWING_STAGES = 20
 # Prior draws that measure a truncated prior's mass, to within about half a percent.
 _PRIOR_DRAWS = 20_000
-_NO_JUMP = Jump(*np.zeros((2, 0), np.int64), *np.zeros((2, 0)), 0.0)
+_NO_JUMP = Jump(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0), 0.0)
 
 
 class Target:
@@ -37,7 +37,7 @@ class Target:
         self.problem, self.relative, vector = problem, relative, problem.vector
         space, numbers = problem.space, full.space.elements.free
         free = space.unconstrain(vector, problem.data)
-        _, values, log_jacobian = space.constrain(vector, problem.data)
+        values, log_jacobian = problem.graph.values, space.constrain(vector, problem.data)[2]
         log_density = problem.graph.log_prior + problem.graph.log_likelihood
         if relative:
             values, log_jacobian = problem.at_point, pt.zeros(())
@@ -76,7 +76,7 @@ class Target:
         )
 
     def begin(self, around: Normal, candidates: int, rng: np.random.Generator) -> Array:
-        """A draw from `around` or, as in the paper, the best of a random search about its centre."""
+        """A draw from `around` or, as in the paper, the best of a random search about it."""
         if self.density is not None:
             return around.centre + around.root @ dispersed_start(self.density, around, rng)
         points = self.problem.constrain(scatter(around.centre[None], candidates, rng))

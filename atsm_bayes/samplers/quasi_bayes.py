@@ -199,7 +199,7 @@ def _parameter_table(problem: Problem, points: Array, rng: np.random.Generator) 
 def _sandwich(conditions: Conditions, weights: Weights, points: Array) -> Array:
     """The sampling covariance of the quasi-posterior mean, whatever the weighting.
 
-    That mean's slope in the sample moments is a covariance over the draws, so no Jacobian is needed.
+    That mean's slope in the sample moments is a covariance over the draws: it needs no Jacobian.
     """
     gaps = conditions.gaps(points) @ weights.axes
     slopes = conditions.n_dates * (points - points.mean(axis=0)).T @ gaps / len(points)

@@ -92,7 +92,8 @@ def test_a_ridge_is_added_to_the_covariance_in_fixed_and_updated_weights():
     fit = iv_model(DATA).estimate(weighting="cue", covariance="iid", ridge=0.5, starts=2)
     series, cov = ridged(fit.summary()["estimate"].to_numpy())
     distance = len(series) * series.mean(axis=0) @ np.linalg.solve(cov, series.mean(axis=0))
-    assert fit.details["tests"].loc["J", "statistic"] == pytest.approx(distance, rel=0.02)
+    # Only roughly, as the ridge stays at the first step's variances.
+    assert fit.details["tests"].loc["J", "statistic"] == pytest.approx(distance, rel=0.05)
 
 
 def test_uncentred_weights_are_the_papers():

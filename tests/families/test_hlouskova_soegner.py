@@ -53,7 +53,8 @@ def test_every_point_is_admissible_and_the_jacobian_is_right(m, d):
         assert not beta[:, :m, m:].any()
         if m:
             drift = -np.matvec(beta[:, :m, :m], values[f"theta_{measure_name}"])
-            assert (drift >= values["Sigma"][:, :m] ** 2 / 2 * (1 - 1e-9)).all()
+            rounding = 1e-13 * np.matvec(abs(beta[:, :m, :m]), values[f"theta_{measure_name}"])
+            assert (drift + rounding >= values["Sigma"][:, :m] ** 2 / 2).all()
     free = problem.starts(problem.posterior, rng, 2)[1] + 0.1 * rng.standard_normal(problem.size)
     np.testing.assert_allclose(problem.unconstrain(problem.constrain(free)), free, atol=1e-8)
     log_jacobian = problem.tape([problem.space.constrain(problem.vector, problem.data)[2]])

@@ -12,7 +12,7 @@ from tests.support import problem_of, quietly, us_panel
 @cache
 def estimate():
     with quietly():
-        return ab.model("gaussian", n_factors=2).estimate(us_panel("2000-01", "2019-12"), starts=2)
+        return ab.model("gaussian").estimate(us_panel(), starts=2)
 
 
 @pytest.mark.parametrize("label", ["kappa_1", "Phi[level, slope]", "roots_Q[2]"])
@@ -23,11 +23,11 @@ def test_one_restriction_is_the_square_of_a_t_statistic(label):
 
 
 def test_joint_restrictions_use_the_covariance_and_count_each_once():
-    fit, labels = estimate(), ["Lambda[level, level]", "Lambda[level, slope]"]
+    fit, labels = estimate(), [f"Lambda[level, {x}]" for x in ("level", "slope", "curvature")]
     gap = fit.summary().loc[labels, "estimate"]
     expected = gap @ np.linalg.solve(fit.details["covariance"].loc[labels, labels], gap)
-    for hypothesis in ({"Lambda[#1, :]": 0}, ["Lambda[level, :] = 0", " == ".join(labels)]):
-        np.testing.assert_allclose(fit.wald_test(hypothesis).iloc[:2], [expected, 2], rtol=1e-6)
+    for hypothesis in ({"Lambda[#1, :]": 0}, ["Lambda[level, :] = 0", " == ".join(labels[:2])]):
+        np.testing.assert_allclose(fit.wald_test(hypothesis).iloc[:2], [expected, 3], rtol=1e-6)
 
 
 def test_draws_stand_in_for_a_covariance():
@@ -48,7 +48,7 @@ def test_draws_stand_in_for_a_covariance():
         ("kappa_1 * error_sd = 0", "Cannot read"),
         ([], "Cannot read"),
         ("kapa_1 = 0", "Did you mean"),
-        ("Phi = mu", "2 and 4 elements"),
+        ("Phi = mu", "3 and 9 elements"),
         ("shock_mix[#1, #1] = 1", "fixes all"),
         (["kappa_1 = 0", "kappa_1 = 1"], "contradicts"),
     ],

@@ -51,7 +51,7 @@ class HlouskovaSoegner(MomentFamily):
     Settings = Settings
     process = "diffusion"
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.d, self.m = settings.n_factors, settings.n_volatility
         self.require(maturities=self.d + 1, dates=10 * self.d)
@@ -67,7 +67,7 @@ class HlouskovaSoegner(MomentFamily):
             )
 
     @classmethod
-    def prepare(cls, settings: Settings, panel: YieldPanel) -> YieldPanel:
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         return prepare_continuous(panel).select(macro=[])
 
     @property
@@ -211,7 +211,8 @@ class HlouskovaSoegner(MomentFamily):
 
     def log_likelihood(self, values: Values) -> Tensor:
         factors = self._factors(values)
-        measured = values["yields"], *self._loadings(values), self._error_var(values)
+        intercepts, loadings = self._loadings(values)
+        measured = values["yields"], intercepts, loadings, self._error_var(values)
         step, initial = factors.step(self.step_years, self.m), (factors.mean, factors.moments(2))
         if self.m:
             return quasi_loglik(*measured, *step, *initial)
@@ -279,9 +280,11 @@ class HlouskovaSoegner(MomentFamily):
         return self._observed
 
     def reduced_form(self, values: Values) -> Tensor:
+        intercepts, loadings = self._loadings(values)
         model = YieldMoments(
             self._factors(values),
-            *self._loadings(values),
+            intercepts,
+            loadings,
             values["error_var"],
             self.step_years,
             self.settings.error_kurtosis,
