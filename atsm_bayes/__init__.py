@@ -7,7 +7,7 @@ from atsm_bayes.catalogue import zoo
 from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
 
 if TYPE_CHECKING:
-    from atsm_bayes import datasets, ops, steps
+    from atsm_bayes import datasets, moments, ops, steps
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.data import YieldPanel, read_yields
     from atsm_bayes.evaluation.backtest import backtest
@@ -27,6 +27,7 @@ __all__ = [
     "datasets",
     "load",
     "model",
+    "moments",
     "ops",
     "quantiles",
     "read_yields",

@@ -46,8 +46,6 @@ class _Rows:
 
 
 class _BlockStep(ArrayStepShared):
-    stats_dtypes_shapes: dict[str, Any] = {"accepted": (float, [None]), "lp": (float, [])}  # noqa: RUF012
-
     def __init__(
         self,
         make: Callable[..., BlockSampler],
@@ -89,7 +87,9 @@ class _BlockStep(ArrayStepShared):
         )
         self._sampler: BlockSampler | None = None
         self.tune = True
-        self.stats_dtypes_shapes = self.stats_dtypes_shapes | {"accepted": (float, [len(groups)])}
+        self._statistics = [f"accepted_{number + 1}" for number in range(len(groups))]
+        self.stats_dtypes = [dict.fromkeys([*self._statistics, "lp"], float)]
+        self.stats_dtypes_shapes = {name: (float, []) for name in self.stats_dtypes[0]}
         super().__init__(chosen, shared, blocked=blocked, rng=rng)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -106,7 +106,8 @@ class _BlockStep(ArrayStepShared):
         # Other steps may have moved other variables, so the last value cannot be reused.
         value = float(self._density.values(q0.data))
         x, value, accepted = self._sampler.sweep(q0.data, value, self.rng, self.tune)
-        return RaveledVars(x, q0.point_map_info), [{"accepted": accepted, "lp": value}]
+        statistics = dict(zip(self._statistics, accepted, strict=True)) | {"lp": value}
+        return RaveledVars(x, q0.point_map_info), [statistics]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -154,7 +155,7 @@ class TailoredMetropolis(_BlockStep):
     decorrelate
         Move later blocks along their regression on the block that is updated.
 
-    The sample statistic `accepted` has a column for each block.
+    The sample statistics `accepted_1`, `accepted_2` and so on are by block.
     """
 
     name = "tailored_metropolis"

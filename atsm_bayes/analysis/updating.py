@@ -58,6 +58,7 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
         joined[name] = to_regular_dates(
             pd.concat([before, after[after.index > last]]), old.frequency
         )
+    joined.setdefault("macro", joined["yields"].iloc[:, :0])
     return old._replace(**joined)
 
 

@@ -19,6 +19,7 @@ from atsm_bayes.errors import (
     DataError,
     EstimationError,
     notify,
+    unknown_name,
 )
 from atsm_bayes.evaluation.rivals import RIVALS
 from atsm_bayes.evaluation.scores import diebold_mariano, score
@@ -103,7 +104,7 @@ def backtest(
     horizons: Sequence[int] = (1, 6, 12),
     refit_every: int = 12,
     window: int | None = None,
-    method: str | None = None,
+    method: str | Mapping[str, str] | None = None,
     options: Mapping[str, Any] | None = None,
     paths: int = 2000,
     seed: int = 0,
@@ -119,7 +120,8 @@ def backtest(
         In periods of the data. Between refits, new dates are filtered. With no `window`, the
         sample expands.
     method, options
-        An estimator to use in place of sampling, and arguments for `sample` or `estimate`.
+        An estimator to use in place of sampling, or one for each of some models by name, and
+        arguments for `sample` or `estimate`.
     executor
         Or a number of local processes. By default, one a core. It does not change the results.
     folder
@@ -158,9 +160,13 @@ def backtest(
     def sample_from(position: int) -> pd.Timestamp:
         return panel.dates[0 if window is None else max(0, position + 1 - window)]
 
+    for name in method if isinstance(method, Mapping) else ():
+        if name not in named:
+            raise unknown_name("model", name, named)
     jobs = []
     for name, model in named.items():
-        model._check_options(method, options or {})
+        own_method = method.get(name) if isinstance(method, Mapping) else method
+        model._check_options(own_method, options or {})
         for offset in range(0, len(origins), refit_every):
             own = origins[offset : offset + refit_every]
             seen = panel.select(sample_from(first + offset), own[-1])
@@ -174,7 +180,7 @@ def backtest(
                     maturities,
                     paths,
                     whole_number("seed", seed, 0),
-                    method,
+                    own_method,
                     dict(options or {}),
                 )
             )

@@ -15,6 +15,7 @@ from atsm_bayes.inference.density import Density
 from atsm_bayes.kernels.jit import Array
 
 _PROBE = 1e-3
+_WIDE_SHARE, _WIDER = 0.1, 2.5
 # Curvature is in units of the normal approximation's. No proposal is over ten times as wide as it.
 _FLATTEST = 0.01
 
@@ -53,6 +54,9 @@ class Conditional(NamedTuple):
 
 
 class StudentT(NamedTuple):
+    """One draw in ten is from a wider copy. Without that, a chain that strays into a long tail or
+    a second bump, where the proposal has next to no density, waits there for a very long time."""
+
     centre: Array
     curvatures: Array  # the eigenvalues of the inverse dispersion
     vectors: Array
@@ -60,11 +64,15 @@ class StudentT(NamedTuple):
 
     def draw(self, rng: np.random.Generator) -> Array:
         spread = (self.curvatures * (rng.chisquare(self.df) / self.df)) ** -0.5
+        spread *= _WIDER if rng.random() < _WIDE_SHARE else 1.0
         return self.centre + self.vectors @ (spread * rng.standard_normal(len(spread)))
 
     def log_kernel(self, u: Array) -> float:
         distance = self.curvatures @ ((u - self.centre) @ self.vectors) ** 2
-        return -(self.df + len(u)) / 2 * log(1 + distance / self.df)
+        power = -(self.df + len(u)) / 2
+        usual = log(1 - _WIDE_SHARE) + power * log(1 + distance / self.df)
+        wide = log(_WIDE_SHARE) + power * log(1 + distance / self.df / _WIDER**2)
+        return np.logaddexp(usual, wide - len(u) * log(_WIDER))
 
     def log_density(self, u: Array) -> float:
         constant = lgamma((self.df + len(u)) / 2) - lgamma(self.df / 2)
