@@ -131,7 +131,7 @@ class Concentration:
         numbers = np.hstack([elements.numbers[name] for name in _SLOPES if name in values])
         free = elements.free[np.isin(elements.free, numbers)]
         chosen = (elements.source[numbers][..., None] == free).astype(float)
-        design = np.zeros((g, 1 + n, g + free.size))
+        design: Array = np.zeros((g, 1 + n, g + free.size))
         design[:, 0, :g], design[:, 1:, g:] = (
             np.eye(g),
             family.transition_per_lambda[..., None] * chosen,
@@ -199,7 +199,7 @@ class Concentration:
         """With the family's signs and order, unless restrictions make those another model."""
         problem = self.problem
         # Parameters with no elements are not reported.
-        named = {name: 0.0 * numbers for name, numbers in problem.space.elements.numbers.items()}
+        named = {name: np.zeros(x.shape) for name, x in problem.space.elements.numbers.items()}
         named |= problem.values(point)
         other = problem.point(self.family.normalised(named))
         heights = self.full_density.values(problem.unconstrain(np.array([point, other])))
