@@ -7,7 +7,7 @@ import pytest
 import xlwt
 
 from atsm_bayes.data import read_yields
-from atsm_bayes.errors import DataError
+from atsm_bayes.errors import AtsmWarning, DataError
 
 
 def curve(level, labels=("3M", "10Y"), year=2020, cell=float):
@@ -66,3 +66,18 @@ def test_legacy_xls(tmp_path):
         sheet.write(row, 2, cells[1])
     book.save(tmp_path / "curve.xls")
     assert read_yields(tmp_path / "curve.xls").yields.loc["2020-02-29", 3] == 3
+
+
+def test_fractions_under_a_percent_title_are_not_misread_in_silence(tmp_path):
+    book = xlwt.Workbook()
+    sheet, percent = book.add_sheet("curve"), xlwt.easyxf(num_format_str="0.00%")
+    for column, label in enumerate(["date", "3M (%)", "10Y (%)"]):
+        sheet.write(0, column, label)
+    for month in range(1, 7):
+        sheet.write(month, 0, f"2020-{month:02}")
+        for column in (1, 2):
+            sheet.write(month, column, 0.02 * column + month / 1000, percent)
+    book.save(path := tmp_path / "curve.xls")
+    with pytest.warns(AtsmWarning, match="fractions that it shows as percent"):
+        read_yields(path)
+    assert read_yields(path, units="decimal").yields.iloc[0].tolist() == pytest.approx([2.1, 4.1])

@@ -1,5 +1,6 @@
 """Yields in percent, whatever their units in the file, and a look for typing slips."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -88,6 +89,13 @@ def _infer(table: Table, values: np.ndarray, stated: frozenset[Units]) -> Units:
         borne_out = [units for units in stated if fits[units]]
         if len(borne_out) == 1:
             table.record.note("units", f"{borne_out[0]}, as the file says")
+            # A legacy workbook hides the percent format that turns 0.045 into 4.5%.
+            legacy = re.search(r"\.xls\b", table.source, re.IGNORECASE)
+            if legacy and borne_out == ["percent"] and fits["decimal"]:
+                notify(
+                    f"{span}, and are taken as percent because the file says so. If they are "
+                    f"fractions that it shows as percent, pass {spell('units', 'decimal')}."
+                )
             return borne_out[0]
         raise DataError(
             f"{span}, and the file speaks of {' and '.join(sorted(stated))}: "
