@@ -1,4 +1,4 @@
-"""Bayesian affine term structure models: term premia and forecast densities from a file of yields."""
+"""Bayesian affine term structure models: term premia and forecast densities from yields."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -179,7 +179,7 @@ class Fit:
         given: Mapping[Any, Any] | None = None,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """The probability of an event `at` each horizon, and at least once `by` it.
+        """The chance of an event `at` each horizon, and at least once `by` it.
 
         `quantity` is named as in a scenario, so inversion is `probability("120-3", below=0)`.
         """
@@ -204,7 +204,7 @@ class Fit:
     def excess_returns(
         self, maturities: Maturities = None, *, horizon: int | None = None
     ) -> xr.Dataset:
-        """By date, the expected log `excess_return` from holding a bond `horizon` periods, or a year."""
+        """By date, the expected log `excess_return` over `horizon` periods, or a year."""
         return decomposition.excess_returns(self._fitted, maturities, horizon)
 
     def responses(
@@ -215,7 +215,7 @@ class Fit:
         shocks: str = "orthogonalised",
         order: Sequence[str] | None = None,
     ) -> xr.Dataset:
-        """Of `yields`, `term_premium` and any `macro` series, to a one-deviation shock to each factor.
+        """Of `yields`, `term_premium` and any `macro` series, to a typical shock to each factor.
 
         `shocks` is "orthogonalised", with the factors in `order` first, or "generalised".
         """
@@ -283,7 +283,7 @@ class Fit:
         return components(self._fitted)
 
     def volatility(self, maturities: Maturities = None) -> xr.Dataset:
-        """By date, the standard deviation of the next period's yields: `filtered` and `smoothed`."""
+        """By date, the deviation of next period's yields: `filtered` and `smoothed`."""
         from atsm_bayes.analysis.volatility import volatility
 
         return volatility(self._fitted, maturities)
@@ -313,7 +313,8 @@ class Fit:
         """
         if self.kind != "posterior":
             raise SpecificationError(
-                f"A marginal likelihood needs a posterior, and this is a{'n' * (self.kind == 'estimate')} "
+                "A marginal likelihood needs a posterior, and this is "
+                f"a{'n' * (self.kind == 'estimate')} "
                 f"{self.kind}: sample the model by NUTS."
             )
         if not self.converged:

@@ -85,7 +85,10 @@ def specify(
 ) -> Specification:
     """From a zoo name, a TOML path or a Family subclass, and the user's changes to it."""
     own = source if isinstance(source, type) and issubclass(source, Family) else None
-    path, table = (None, {"family": own.name}) if own else catalogue.read("models", source)
+    path: Path | None = None
+    table: dict[str, Any] = {"family": own.name} if own else {}
+    if own is None:
+        path, table = catalogue.read("models", source)
     for key, value in table.items():
         if key not in _MODEL_KEYS:
             raise unknown_name(f"key in {path}:", key, _MODEL_KEYS)

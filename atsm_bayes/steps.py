@@ -89,7 +89,9 @@ class _BlockStep(ArrayStepShared):
         self.tune = True
         self._statistics = [f"accepted_{number + 1}" for number in range(len(groups))]
         self.stats_dtypes = [dict.fromkeys([*self._statistics, "lp"], float)]
-        self.stats_dtypes_shapes = {name: (float, []) for name in self.stats_dtypes[0]}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (float, []) for name in self.stats_dtypes[0]
+        }
         super().__init__(chosen, shared, blocked=blocked, rng=rng)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

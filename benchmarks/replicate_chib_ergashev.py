@@ -1,4 +1,4 @@
-"""Chib and Ergashev (2009): modes, the posterior, four samplers, evidence and the 2006 forecasts."""
+"""Chib and Ergashev (2009): modes, the posterior, samplers, evidence and 2006 forecasts."""
 
 import time
 
@@ -129,7 +129,8 @@ def tables():
     shown = pd.concat(inside.values()).droplevel(0).groupby(level=0, sort=False)
     shares = {name: f"{bands['inside'].sum()} of {len(bands)}" for name, bands in inside.items()}
     yield (
-        f"Forecasts for 2006. Inside the 95% bands: {shares['yields']} yields and {shares['macro']} macro outcomes. December's are shown",
+        f"Forecasts for 2006. Inside the 95% bands: {shares['yields']} yields and "
+        f"{shares['macro']} macro outcomes. December's are shown",
         shown.last()
         .drop(columns=["mean", "inside"])
         .round(2)

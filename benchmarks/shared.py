@@ -1,6 +1,7 @@
 """What the benchmarks and replications share: the data's place, timing, and printed tables."""
 
 import os
+import re
 import time
 import warnings
 from pathlib import Path
@@ -11,7 +12,6 @@ import pandas as pd
 import atsm_bayes as ab
 
 ROOT = Path(__file__).resolve().parents[1]
-RESULTS = ROOT / "benchmarks" / "results"
 
 
 def shared_data(name):
@@ -55,11 +55,19 @@ def markdown(table):
     return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
 
 
+def publish(name, text):
+    """Put `text` between this benchmark's two marks in the docs."""
+    place = re.compile(f"(?<=<!-- {name} -->\n).*(?=<!-- end of {name} -->)", re.S)
+    for page in (ROOT / "docs").glob("*.md"):
+        if place.search(content := page.read_text(encoding="utf-8")):
+            page.write_text(place.sub(lambda _: f"\n{text}\n", content), encoding="utf-8")
+            return
+    raise SystemExit(f"No page of the docs has a place marked for {name}.")
+
+
 def keep(name, tables):
-    """Write (title, table) pairs to the file from which the docs include them."""
-    RESULTS.mkdir(exist_ok=True)
-    sections = (f"**{title}**\n\n{markdown(table)}\n" for title, table in tables)
-    (RESULTS / f"{name}.md").write_text("\n".join(sections), encoding="utf-8")
+    """Write (title, table) pairs into the docs."""
+    publish(name, "\n".join(f"**{title}**\n\n{markdown(table)}\n" for title, table in tables))
 
 
 def main(name, tables):

@@ -40,7 +40,8 @@ def test_a_new_process_loads_it_with_its_custom_prior(tmp_path):
     script = (
         "import sys, warnings, atsm_bayes as ab; warnings.simplefilter('ignore');"
         "fit = ab.load(sys.argv[1]);"
-        "print(fit.model.prior.entries['mean_short_rate']['mu'], fit.log_marginal_likelihood().value)"
+        "print(fit.model.prior.entries['mean_short_rate']['mu'], "
+        "fit.log_marginal_likelihood().value)"
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"], text=True)
     with fits.quietly():
@@ -72,7 +73,7 @@ def test_truncated_foreign_newer_and_absent_files_get_clear_errors(tmp_path):
     with h5py.File(path, "r+") as file:
         assert file.attrs["format_version"] == 1
         file.attrs["format_version"] = 2
-    with pytest.raises(ab.AtsmError, match="format 2.*upgrade"):
+    with pytest.raises(ab.AtsmError, match=r"format 2.*upgrade"):
         ab.load(path)
     for content in (whole[: len(whole) // 2], b"", b"date,m3\n"):
         path.write_bytes(content)

@@ -29,7 +29,7 @@ def quantile_array(draws: xr.DataArray, levels: Sequence[float] = LEVELS) -> xr.
 
 
 def quantiles(draws: xr.DataArray, levels: Sequence[float] = LEVELS) -> pd.DataFrame:
-    """The mean and quantiles of any output's variable, with a row for each date, maturity and so on.
+    """The mean and quantiles of any output's variable, with a row a date, maturity and so on.
 
     For example `quantiles(fit.forecast(12)["yields"])` has the columns mean, q05, q25, q50, q75
     and q95.

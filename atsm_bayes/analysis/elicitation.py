@@ -35,7 +35,8 @@ def _ranges(beliefs: Mapping[str, Any]) -> dict[str, Array]:
         lowest = 0.0 if name == "half_life" else -np.inf
         if ends.shape != (2,) or not lowest < ends[0] < ends[1] < np.inf:
             raise SpecificationError(
-                f"{name} is {belief!r}: give the low and the high end of a 90% range, such as (2, 5)."
+                f"{name} is {belief!r}: give the low and the high end of a 90% range, "
+                "such as (2, 5)."
             )
         ranges[name] = _scaled(name, ends)
     if not ranges:

@@ -23,7 +23,7 @@ def event_probability(
         raise SpecificationError(
             "Give a level as below= or above=, or both with above the smaller."
         )
-    value = sum(
+    value: Any = sum(
         weight
         * (
             forecast["macro"].sel(series=leg)

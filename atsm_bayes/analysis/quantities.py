@@ -27,7 +27,8 @@ def parse_quantity(key: Any, series: Sequence[str]) -> dict[Any, float]:
     if len(months) != np.size(legs) or len(months) > 2:
         macro = f", or one of {', '.join(series)}" if series else " (this fit has no macro series)"
         raise SpecificationError(
-            f"Cannot read {key!r}: give a maturity in months such as 120, a spread such as '120-3'{macro}."
+            f"Cannot read {key!r}: give a maturity in months such as 120, a spread such "
+            f"as '120-3'{macro}."
         )
     return dict(zip(months, (1.0, -1.0), strict=False))
 

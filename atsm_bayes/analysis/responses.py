@@ -22,7 +22,7 @@ _KINDS = ("orthogonalised", "generalised")
 def _impacts(
     fitted: Fitted, kind: str, order: Sequence[str] | None
 ) -> tuple[list[str], Array, Array]:
-    """The shocks' names, their effects as (draw, state, shock), and the states' shock covariance."""
+    """The shocks' names, their effects as (draw, state, shock), and their covariance."""
     if kind not in _KINDS:
         raise unknown_name("kind of response", kind, _KINDS)
     process = fitted.process
@@ -48,7 +48,7 @@ def _impacts(
 
 
 def _exposures(fitted: Fitted, months: list[float], steps: int) -> Iterator[tuple[str, str, Array]]:
-    """Each output's name, its dimension, and its slope on today's state: (draw, step, it, state)."""
+    """Each output's name, its dim, and its slope on today's state: (draw, step, dim, state)."""
     process = fitted.process
     fitted.check_size(
         steps, len(process.factors), 2 * len(months) + len(process.series) + len(process.factors)

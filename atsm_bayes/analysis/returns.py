@@ -34,7 +34,7 @@ def excess_return(process: Process, maturities: Sequence[float], steps: int) -> 
 
 
 def sharpe_ratio(process: Process, maturity: float, states: Array) -> Array:
-    """Of one period's log excess return with its Jensen term, annualised, at (draw, date, state)."""
+    """Annualised, of one period's log excess return with Jensen's term, at (draw, date, state)."""
     step = process.step_months
     mean = excess_return(process, [maturity], 1).at(states)[..., 0] * per_period(step)
     exposure = process.loadings([maturity - step]).slope[:, 0] * per_period(maturity - step)

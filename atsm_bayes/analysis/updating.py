@@ -28,7 +28,8 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
     to_regular_dates = to_period_ends if old.frequency in PERIOD_MONTHS else to_even_steps
     if new.frequency != old.frequency:
         raise DataError(
-            f"The fit is of {old.frequency} data, and the new data are {new.frequency}: give {old.frequency} data."
+            f"The fit is of {old.frequency} data, and the new data are {new.frequency}: "
+            f"give {old.frequency} data."
         )
     last = old.dates[-1]
     if new.dates[-1] <= last:
@@ -46,14 +47,16 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
         absent = [str(column) for column in before if column not in after]
         if name == "yields" and len(absent) == before.shape[1]:
             raise DataError(
-                f"The new data have none of the fit's maturities: give some of {', '.join(absent)} months."
+                "The new data have none of the fit's maturities: give some of "
+                f"{', '.join(absent)} months."
             )
         if absent:
             notify(f"The new data lack these {name}, which count as missing: {', '.join(absent)}.")
         after = after.reindex(columns=before.columns)
         if ((after - before).abs() > 1e-6).any(axis=None):
             notify(
-                f"The new data revise earlier {name}. The fit's own values are kept: refit to use them."
+                f"The new data revise earlier {name}. The fit's own values are kept: "
+                "refit to use them."
             )
         joined[name] = to_regular_dates(
             pd.concat([before, after[after.index > last]]), old.frequency

@@ -31,9 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     shown: set[str] = set()
     usual = warnings.showwarning
 
-    def show(message: Any, category: Any, *rest: Any) -> None:
+    def show(message: Any, category: Any, *rest: Any, **named: Any) -> None:
         if not issubclass(category, AtsmWarning):
-            usual(message, category, *rest)
+            usual(message, category, *rest, **named)
         elif (text := _one_line(message)) not in shown:
             shown.add(text)
             say(f"{'Warning' if category is ConvergenceWarning else 'Note'}: {text}", error=True)

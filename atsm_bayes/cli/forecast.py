@@ -65,7 +65,7 @@ def forecast(
     seed: Seed = 1,
     overwrite: Overwrite = False,
 ) -> None:
-    """Forecast yields, and any macro series, from a saved fit. A FILE updates it with later dates."""
+    """Forecast yields and macro series from a saved fit. A FILE adds later dates."""
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.fit import load
 

@@ -36,7 +36,7 @@ def prior(
     seed: Seed = 1,
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate yields from a prior. Given beliefs, write DIR/prior.toml to meet them, and use that."""
+    """Simulate yields from a prior. Given beliefs, first write DIR/prior.toml to meet them."""
     chosen, data = (
         choices.chosen_model(model, prior, settings, restrictions),
         choices.chosen_data(source),

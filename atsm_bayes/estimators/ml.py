@@ -28,7 +28,8 @@ def estimate(
     if executor is None:
         return result_at(problem, search(problem.likelihood, free, rounds=rounds))
     ends = run_all(partial(_climb, problem, rounds), list(free), executor)
-    return result_at(problem, reduce(merge, ends, list[Optimum]()))
+    optima: list[Optimum] = reduce(merge, ends, [])
+    return result_at(problem, optima)
 
 
 def _climb(problem: Problem, rounds: int, start: Array) -> Optimum:

@@ -147,7 +147,8 @@ def backtest(
     window = None if window is None else whole_number("window", window, _FEWEST_DATES)
     if first + 1 < _FEWEST_DATES:
         raise DataError(
-            f"The first origin has {first + 1} dates behind it: start after at least {_FEWEST_DATES}."
+            f"The first origin has {first + 1} dates behind it: start after at least "
+            f"{_FEWEST_DATES}."
         )
     known = panel.yields.iloc[max(0, first + 1 - (window or first + 1)) : first + 1].notna().any()
     if not known.all():

@@ -72,8 +72,8 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{pair}, as they explain different macro series: give both the same, or use a "
                 "backtest, which scores yields alone."
             )
-        seen = (first._fitted.process.observations(panel) for panel in (a, b))
-        if not np.allclose(*seen, rtol=0, atol=1e-8, equal_nan=True):
+        ours, theirs = (first._fitted.process.observations(panel) for panel in (a, b))
+        if not np.allclose(ours, theirs, rtol=0, atol=1e-8, equal_nan=True):
             raise DataError(
                 f"{pair}, as their data differ: fit both to the same file, read the same way."
             )

@@ -1,4 +1,4 @@
-"""The forecasts that a model must beat. Each maps a sample to draws of (path, horizon, maturity)."""
+"""The forecasts that a model must beat. Each maps a sample to (path, horizon, maturity)."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,7 @@ def nelson_siegel(
     factors = np.linalg.lstsq(loadings, filled.T)[0].T
     error_sd = np.sqrt(np.mean((filled - factors @ loadings.T) ** 2, axis=0))
     before, after = factors[:-1], factors[1:]
-    persistence = np.vecdot(before - before.mean(axis=0), after, axis=0) / (
+    persistence = ((before - before.mean(axis=0)) * after).sum(axis=0) / (
         before.var(axis=0) * len(before)
     )
     intercept = after.mean(axis=0) - persistence * before.mean(axis=0)

@@ -17,7 +17,6 @@ from atsm_bayes.analysis.updating import extended
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import AtsmError, AtsmWarning
 from atsm_bayes.files import replacing
-from atsm_bayes.kernels.jit import Array
 from atsm_bayes.modelling import Model
 
 # Filtering is what costs time, so paths beyond this many share a draw and its last state.
@@ -25,7 +24,7 @@ _MOST_DRAWS = 400
 
 
 class Outcome(NamedTuple):
-    draws: Array  # (origin, path, horizon, maturity); NaN where no forecast could be made
+    draws: np.ndarray  # (origin, path, horizon, maturity); NaN where no forecast could be made
     status: str  # "converged", "not converged" or "failed"
     message: str
 

@@ -1,4 +1,4 @@
-"""Model families. Each says only what is particular to it; docs/architecture.md has the contract."""
+"""Model families. Each says only what is particular to it: see docs/architecture.md."""
 
 import pkgutil
 from importlib import import_module

@@ -80,7 +80,7 @@ class Family(ABC):
     @property
     @abstractmethod
     def coords(self) -> Coords:
-        """The labels of every dimension but date, maturity and series. "factor" names the states."""
+        """Labels for each dim but date, maturity and series. "factor" names the states."""
 
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
@@ -186,6 +186,7 @@ def choose_macro(panel: YieldPanel, wanted: Sequence[str] | int) -> YieldPanel:
     for name, column in () if panel.macro is None else panel.macro.items():
         if column.nunique() < 3:
             raise DataError(
-                f"The macro series {name!r} is constant or missing over these dates: choose another."
+                f"The macro series {name!r} is constant or missing over these dates: "
+                "choose another."
             )
     return panel

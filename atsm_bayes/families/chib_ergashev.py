@@ -94,7 +94,7 @@ class ChibErgashev(Family):
     n_starts = 24
     n_conditioned = 1
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.n_latent, self.n_macro = settings.n_latent, len(self.series)
         self.size = self.n_latent + self.n_macro
@@ -108,7 +108,7 @@ class ChibErgashev(Family):
         self.filled = guesses.fill_yields(self.yields)
 
     @classmethod
-    def prepare(cls, settings: Settings, panel: YieldPanel) -> YieldPanel:
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         panel = choose_macro(prepare_discrete(panel), settings.macro)
         if panel.macro is None or (complete := panel.macro.notna().all(axis=1)).iloc[0]:
             return panel
@@ -127,7 +127,10 @@ class ChibErgashev(Family):
             return f"is not written for {self.n_macro} macro series"
         if (far := np.abs(self.macro_mean - mean) > 3 * sd).any():
             i = far.argmax()
-            return f"expects {self.series[i]!r} to average {mean[i]:g}, and it averages {self.macro_mean[i]:.3g}"
+            return (
+                f"expects {self.series[i]!r} to average {mean[i]:g}, and it averages "
+                f"{self.macro_mean[i]:.3g}"
+            )
         return None
 
     @property
@@ -260,11 +263,14 @@ class ChibErgashev(Family):
     def log_likelihood(self, values: Values) -> Tensor:
         k, arrays, exact = self.n_latent, self.process_arrays(values), np.zeros(self.n_macro)
         intercept, G, cov = arrays["intercept"], values["G"], arrays["shock_cov"]
-        pricing = (
-            arrays[name]
-            for name in ("rate_intercept", "rate_loadings", "intercept_q", "transition_q")
+        a, b = gaussian_loadings(
+            values["delta_1"],
+            values["delta_2"],
+            arrays["intercept_q"],
+            arrays["transition_q"],
+            per_period(self.step_months) * cov,
+            self.periods,
         )
-        a, b = gaussian_loadings(*pricing, per_period(self.step_months) * cov, self.periods)
         return kalman_loglik(
             pt.concatenate([values["yields"], values["macro"]], axis=1)[1:],
             pt.concatenate([a, exact]),

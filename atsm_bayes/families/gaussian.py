@@ -60,7 +60,7 @@ class Gaussian(Family):
     name = "gaussian"
     Settings = Settings
 
-    def __init__(self, settings: Settings, panel: YieldPanel) -> None:
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.n_curve, self.n_macro = settings.n_factors, len(self.series)
         self.n_states = self.n_curve + self.n_macro
@@ -71,7 +71,7 @@ class Gaussian(Family):
         self.macro_centre, self.macro_unit = np.nanmean(self.macro, 0), np.nanstd(self.macro, 0)
 
     @classmethod
-    def prepare(cls, settings: Settings, panel: YieldPanel) -> YieldPanel:
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         return choose_macro(prepare_discrete(panel), settings.macro)
 
     @property

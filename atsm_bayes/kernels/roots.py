@@ -40,7 +40,7 @@ def _nearer_root(work: Array, last: int) -> complex:
 
 
 @exact_kernel
-def eigenvalues(matrix: Array) -> Array:
+def eigenvalues(matrix: Array) -> np.ndarray:
     """By shifted QR steps on the Hessenberg form. NaN if the matrix is not finite."""
     m = matrix.shape[0]
     work, total = np.empty((m, m), np.complex128), 0.0
@@ -83,7 +83,7 @@ def eigenvalues(matrix: Array) -> Array:
 
 
 @exact_kernel
-def resolvent(matrix: Array, scale: complex) -> Array:
+def resolvent(matrix: Array, scale: complex) -> np.ndarray:
     """The inverse of I - scale * matrix, by Gauss-Jordan with row pivots."""
     m = matrix.shape[0]
     work = np.zeros((m, 2 * m), np.complex128)

@@ -1,5 +1,6 @@
 """PyTensor ops over the compiled kernels, for use in any PyMC model."""
 
+from atsm_bayes.ops.diffusion import quasi_loglik, riccati_loadings
 from atsm_bayes.ops.gaussian import (
     gaussian_loadings,
     kalman_filter,
@@ -9,8 +10,10 @@ from atsm_bayes.ops.gaussian import (
 )
 from atsm_bayes.ops.linalg import stable_matrix, stationary_cov
 from atsm_bayes.ops.mixture import mixture_filter, mixture_loadings, mixture_loglik
+from atsm_bayes.ops.volatility import creal_wu_loadings, noncentral_gamma_logpdf, quadrature_loglik
 
 __all__ = [
+    "creal_wu_loadings",
     "gaussian_loadings",
     "kalman_filter",
     "kalman_loglik",
@@ -18,6 +21,10 @@ __all__ = [
     "mixture_filter",
     "mixture_loadings",
     "mixture_loglik",
+    "noncentral_gamma_logpdf",
+    "quadrature_loglik",
+    "quasi_loglik",
+    "riccati_loadings",
     "simulation_smoother",
     "stable_matrix",
     "stationary_cov",

@@ -185,7 +185,8 @@ class KernelOp(Op):
 def _funcify(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], int]:
     """A wrapper that checks shapes, and hands the kernel the one array type it is compiled for."""
     names = [f"input_{position}" for position in range(len(op.arguments))]
-    lines, first_seen, passed = [], {}, []
+    first_seen: dict[str, str] = {}
+    lines, passed = [], []
     for name, argument in zip(names, op.arguments, strict=True):
         passed.append(f"{name}.copy()" if argument.dims else f"{name}.item()")
         for axis, dim in enumerate(argument.dims):

@@ -35,7 +35,7 @@ def over_time(
     forecast: xr.Dataset | None = None,
 ) -> Figure:
     forecast = fit.forecast(horizon, maturities, seed=0) if forecast is None else forecast
-    shown = maturities or spread_out(forecast["maturity"].to_numpy())
+    shown = maturities or spread_out(forecast["maturity"].to_numpy().tolist())
     observed = fit.data.yields
     figure, panels = style.grid(len(shown), sharey=True)
     for axes, maturity in zip(panels, shown, strict=True):
@@ -44,7 +44,7 @@ def over_time(
                 :, 0
             ]
         _after_history(axes, observed[maturity], forecast["yields"].sel(maturity=maturity))
-        first = axes.get_subplotspec().is_first_col()
+        first = style.place(axes).is_first_col()
         style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
     style.legend(panels[0], loc="upper left")
     return figure

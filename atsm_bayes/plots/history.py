@@ -82,7 +82,7 @@ def fitted(fit: "Fit", *, maturities: Sequence[float] | None = None) -> Figure:
             errors = observed[maturity] - own.mean(("chain", "draw")).to_numpy()
             title += f": typical error {100 * np.sqrt((errors**2).mean()):.1f} basis points"
         style.fan(axes, fit.data.dates, own, name="Fitted")
-        style.label(axes, title, y=style.PERCENT if axes.get_subplotspec().is_first_col() else "")
+        style.label(axes, title, y=style.PERCENT if style.place(axes).is_first_col() else "")
         style.date_axis(axes)
     style.legend(panels[0])
     return figure

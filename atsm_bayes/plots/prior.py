@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def prior_predictive(simulation: "PriorPredictive") -> Figure:
     simulated = simulation.idata["prior_predictive"].to_dataset()
     figure, (flat, curve, premium, sharpe) = style.new_figure(2, 2, width=9.0, height=3.4)
-    place, years = flat.get_subplotspec(), simulated["maturity"].to_numpy() / 12
+    place, years = style.place(flat), simulated["maturity"].to_numpy() / 12
     flat.remove()
     solid = figure.add_subplot(place, projection="3d")
     step = max(1, simulated.sizes["date"] // 40)

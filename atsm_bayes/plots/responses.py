@@ -40,7 +40,7 @@ def responses(
     for axes, (shock, title) in zip(panels, cells, strict=True):
         style.fan(axes, draws["horizon"].to_numpy(), columns[title].sel(shock=shock))
         axes.axhline(0, color=style.GREY, linewidth=0.8)
-        place = axes.get_subplotspec()
+        place = style.place(axes)
         style.label(
             axes,
             title if place.is_first_row() else "",

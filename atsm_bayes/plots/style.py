@@ -1,4 +1,4 @@
-"""The look that all figures share. It is set on each axes, so the user's rcParams stay as they are."""
+"""The look that all figures share. It is set on each axes, and leaves rcParams alone."""
 
 import io
 from typing import Any
@@ -71,6 +71,11 @@ def legend(axes: Axes, **options: Any) -> None:
         text.set_parse_math(False)
 
 
+def place(axes: Axes) -> Any:
+    """Where it is in its grid, to ask `is_first_col()` and the like."""
+    return axes.get_subplotspec()
+
+
 def date_axis(axes: Axes) -> None:
     locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
     axes.xaxis.set_major_locator(locator)
@@ -87,7 +92,7 @@ def fan(axes: Axes, x: Any, draws: xr.DataArray, colour: str = BLUE, name: str =
     low, lower, median, upper, high = quantile_array(draws).to_numpy()
     axes.plot(np.asarray(x), median, color=colour, linewidth=1.4, label=name)
     if draws.sizes["chain"] * draws.sizes["draw"] > 1:
-        shade = {"color": colour, "linewidth": 0}
+        shade: dict[str, Any] = {"color": colour, "linewidth": 0}
         named = name == "Median"
         axes.fill_between(x, lower, upper, alpha=0.3, label="50% band" if named else None, **shade)
         axes.fill_between(x, low, high, alpha=0.15, label="90% band" if named else None, **shade)

@@ -99,7 +99,8 @@ class Elements:
         tied = self.source == self.source[element]
         if (clash := tied & ~np.isnan(self.fixed) & (self.fixed != value)).any():
             raise SpecificationError(
-                f"{self.labels[clash.argmax()]} is already fixed at {self.fixed[clash.argmax()]:g}, "
+                f"{self.labels[clash.argmax()]} is already fixed at "
+                f"{self.fixed[clash.argmax()]:g}, "
                 f"so it cannot be {value:g}: remove one of the restrictions on it."
             )
         self.fixed[tied] = value

@@ -37,8 +37,11 @@ def verdict(fit: "Fit") -> list[str]:
             else f" Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
         )
     else:
-        figures = f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS {summary['ess_bulk'].min():,.0f}"
-        stats = fit.idata.children.get("sample_stats", {})
+        figures = (
+            f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS "
+            f"{summary['ess_bulk'].min():,.0f}"
+        )
+        stats = fit._record.stats
         if "diverging" in stats:
             figures += f", divergent draws {float(stats['diverging'].mean()):.2%}"
         figures += "."
@@ -79,10 +82,13 @@ def lead(fit: "Fit", forecast: xr.Dataset) -> str:
     now = latest_parts(fit._fitted, [maturity])
     ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
     return (
-        f"The model puts the {tenor(maturity)} yield at {float(now['yields'].median()):.2f}. Expected "
-        f"short rates account for {float(now['expected_short_rate'].median()):.2f} of that, and the "
+        f"The model puts the {tenor(maturity)} yield at "
+        f"{float(now['yields'].median()):.2f}. Expected "
+        f"short rates account for {float(now['expected_short_rate'].median()):.2f} of "
+        "that, and the "
         f"term premium is {with_band(now['term_premium'])}. The {tenor(float(ahead['maturity']))} "
-        f"yield is forecast at {with_band(ahead['yields'])} for {str(ahead['date'].to_numpy())[:10]}."
+        f"yield is forecast at {with_band(ahead['yields'])} for "
+        f"{str(ahead['date'].to_numpy())[:10]}."
     )
 
 

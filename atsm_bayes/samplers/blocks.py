@@ -96,7 +96,7 @@ class Tailored(BlockSampler):
         tailoring: str = "newton",
         df: float = 5.0,
         annealing: Mapping[str, float] | None = None,
-        **options: bool,
+        **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
         self.tailor = make_tailor(tailoring, df, annealing)
@@ -133,7 +133,7 @@ class RandomWalk(BlockSampler):
     With no `scale`, each block's is tuned until about three in ten of its steps are accepted.
     """
 
-    def __init__(self, *arguments: Any, scale: float | None = None, **options: bool) -> None:
+    def __init__(self, *arguments: Any, scale: float | None = None, **options: Any) -> None:
         super().__init__(*arguments, **options)
         if scale is not None and not scale > 0:
             raise SpecificationError(f"scale is {scale}: give a positive number, or leave it out.")

@@ -45,7 +45,7 @@ def block_positions(problem: Problem, blocks: Blocks = "fixed") -> dict[str, Ind
 
 
 def block_table(problem: Problem, result: Result, blocks: Blocks = "fixed") -> pd.DataFrame:
-    """By block: its size, any acceptance rate, and its elements' mean inefficiency and least ESS."""
+    """By block: its size, any acceptance rate, mean inefficiency and least ESS."""
     slowness, ess = inefficiency(result.points), effective_size(result.points)
     rows = {
         name: {

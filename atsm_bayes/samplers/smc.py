@@ -34,8 +34,9 @@ _MOST_STAGES = 500
 class Origin(Protocol):
     """The law from which tempering starts."""
 
-    #: The shape of the Hamiltonian moves. None takes the particles' own covariance.
-    metric: Normal | None
+    @property
+    def metric(self) -> Normal | None:
+        """The shape of the Hamiltonian moves. None takes the particles' own covariance."""
 
     def draw(self, rng: np.random.Generator, count: int) -> Array: ...
 
@@ -179,7 +180,7 @@ def sample(
     moves: int = 4,
     starts: int | None = None,
 ) -> Result:
-    """Each chain is an independent run of `run.draws` particles, from the "modes" or the "prior"."""
+    """Each chain is a separate run of `run.draws` particles, from the "modes" or the "prior"."""
     if origin not in ("modes", "prior"):
         raise unknown_name("origin", origin, ("modes", "prior"))
     if not 0 < threshold < 1:

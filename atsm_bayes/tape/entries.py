@@ -35,7 +35,7 @@ class KernelEntry:
         self._result_types = (
             tuple(returned) if isinstance(returned, types.BaseTuple) else (returned,)
         )
-        self.orders = [getattr(kind, "layout", "C") for kind in self._result_types]
+        self.orders: list[Any] = [getattr(kind, "layout", "C") for kind in self._result_types]
         if "A" in self.orders or any(
             getattr(kind, "dtype", kind) != types.float64 for kind in self._result_types
         ):

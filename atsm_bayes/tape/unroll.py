@@ -127,7 +127,10 @@ def _call_python(node: Apply, inputs: Arrays, recording: Recording) -> Arrays:
 
     entry = PythonEntry(evaluate, [array.shape for array in inputs])
     results = recording.call(entry, [*map(as_terms, inputs)], [int(np.prod(s)) for s in shapes])
-    return [np.reshape(terms, dims) for terms, dims in zip(results, shapes, strict=True)]
+    return [
+        np.array(terms, dtype=object).reshape(dims)
+        for terms, dims in zip(results, shapes, strict=True)
+    ]
 
 
 @singledispatch

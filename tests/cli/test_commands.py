@@ -187,5 +187,8 @@ def test_an_error_is_one_line_and_a_failure(arguments, message, capsys, tmp_path
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, atsm_bayes.cli; print(*{'numpy', 'pandas', 'pytensor', 'matplotlib'} & set(sys.modules))"
+    script = (
+        "import sys, atsm_bayes.cli; print(*{'numpy', 'pandas', 'pytensor', 'matplotlib'} & "
+        "set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

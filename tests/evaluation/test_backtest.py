@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -170,10 +171,13 @@ def test_bad_settings_are_refused(changes, message):
 
 
 def test_a_killed_backtest_resumes_from_its_finished_windows(tmp_path, monkeypatch):
-    script = "import sys; from tests.evaluation.test_backtest import run; run(folder=sys.argv[1], refit_every=3)"
+    script = (
+        "import sys; from tests.evaluation.test_backtest import run; run(folder=sys.argv[1], "
+        "refit_every=3)"
+    )
     child = subprocess.Popen(
-        [sys.executable, "-c", script, tmp_path], cwd=os.path.dirname(ab.__path__[0])
-    )  # noqa: PTH120
+        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2]
+    )
     try:
         while len(list(tmp_path.glob("*.npz"))) < 2 and child.poll() is None:
             time.sleep(0.02)

@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import atsm_bayes as ab
+from atsm_bayes.analysis.calibration import Calibration
+from atsm_bayes.prior.transforms import Affine
+from tests.support import us_panel
+
+
+@pytest.mark.parametrize(
+    ("shapes", "passes"), [((1, 1), True), ((1.5, 1), False), ((0.6, 0.6), False), ((2, 2), False)]
+)
+def test_shifted_narrow_and_wide_posteriors_fail_and_a_right_one_passes(shapes, passes):
+    ranks = pd.DataFrame(np.random.default_rng(0).beta(*shapes, size=(200, 3)))
+    calibration = Calibration(ranks, pd.DataFrame())
+    assert calibration.passed == passes
+    assert len(calibration.plot().axes) == 3
+
+
+def calibrate(replications):
+    panel = us_panel(end="1993-12", maturities=(3, 24, 120))
+    options = {"draws": 300, "tune": 200, "starts": 2, "executor": 1, "progress": False}
+    return ab.model(n_factors=1).calibrate(panel, replications=replications, **options)
+
+
+@pytest.mark.slow
+def test_a_one_factor_model_is_calibrated():
+    calibration = calibrate(60)
+    assert len(calibration.ranks) == 60
+    assert calibration.passed, calibration.table()
+
+
+@pytest.mark.slow
+def test_it_fails_without_a_jacobian_term(monkeypatch):
+    forward = Affine.forward
+    monkeypatch.setattr(Affine, "forward", lambda *arguments: (forward(*arguments)[0], 0.0))
+    calibration = calibrate(60)
+    assert not calibration.passed, calibration.table()
