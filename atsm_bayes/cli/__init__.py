@@ -1,5 +1,6 @@
 """The `atsm` command. Its modules import the numerical stack only inside their functions."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,6 +29,9 @@ def _one_line(message: object) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. The library's errors and notices are printed as one line each."""
+    if arguments is None:
+        # Imports and graphs make millions of objects that stay alive. Sweeping them takes seconds.
+        gc.set_threshold(500_000)
     shown: set[str] = set()
     usual = warnings.showwarning
 

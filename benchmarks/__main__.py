@@ -1,0 +1,16 @@
+"""Run the benchmarks of one page of the docs, or of both, and rewrite their tables."""
+
+import subprocess
+import sys
+
+FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
+PAGES = {
+    "performance": ["command", "speed", "backtest", "premia"],
+    "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
+}
+
+if not set(sys.argv[1:]) <= set(PAGES):
+    raise SystemExit(f"Name any of these pages: {', '.join(PAGES)}.")
+for page in sys.argv[1:] or PAGES:
+    for module in PAGES[page]:
+        subprocess.run([sys.executable, "-m", f"benchmarks.{module}"], check=True)

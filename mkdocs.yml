@@ -1,0 +1,45 @@
+site_name: atsm-bayes
+theme: readthedocs
+nav:
+  - Choosing a model: index.md
+  - Using it:
+      - data.md
+      - priors.md
+      - sampling.md
+      - estimators.md
+      - outputs.md
+      - predictive-checks.md
+      - evaluation.md
+      - command.md
+  - Families:
+      - gaussian.md
+      - chib-ergashev.md
+      - hamilton-wu.md
+      - jsz-and-acm.md
+      - lemke.md
+      - creal-wu.md
+      - hlouskova-soegner.md
+      - quasi-bayes.md
+  - Evidence:
+      - replication.md
+      - performance.md
+  - Reference:
+      - api.md
+      - format.md
+      - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            filters: ["!^_"]
