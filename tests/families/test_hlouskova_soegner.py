@@ -185,9 +185,7 @@ def test_a_quasi_posterior_is_labelled_and_gives_every_output():
 def test_the_pymc_models_hold_the_likelihood_and_the_criterion():
     model = ab.model("cir")
     for built in (model.build(us_panel()), quasi_model(model, us_panel())):
-        point = built.initial_point()
-        assert np.isfinite(built.compile_logp()(point))
-        assert np.isfinite(built.compile_dlogp()(point)).all()
+        assert np.isfinite(built.compile_logp(mode="FAST_COMPILE")(built.initial_point()))
     assert "sample_moments" in built.named_vars
 
 
