@@ -29,7 +29,7 @@ def like_the_papers():
 
 
 def papers_data():
-    return ab.read_yields(shared_file("data/chib_ergashev_2009.csv")).select(end="2005-12")
+    return ab.read_yields(shared_file("chib_ergashev_2009.csv")).select(end="2005-12")
 
 
 @pytest.mark.parametrize("form", ["auto", "square-root"])

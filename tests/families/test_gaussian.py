@@ -245,7 +245,7 @@ def test_pm_sample_works_on_the_built_model_with_no_object_mode():
 def test_the_defaults_converge_on_other_countries(name):
     from benchmarks.panels import PANELS, panel
 
-    shared_file(f"data/{PANELS[name][0]}")
+    shared_file(PANELS[name][0])
     with quietly():
         fit = ab.model().sample(panel(name), seed=1)
     assert fit.converged, fit.problems
