@@ -4,7 +4,7 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.analysis.calibration import Calibration
-from atsm_bayes.prior.transforms import Affine
+from atsm_bayes.prior import space
 from tests.support import us_panel
 
 
@@ -18,10 +18,10 @@ def test_shifted_narrow_and_wide_posteriors_fail_and_a_right_one_passes(shapes, 
     assert len(calibration.plot().axes) == 3
 
 
-def calibrate(replications):
+def calibrate(replications, prior=None):
     panel = us_panel(end="1993-12", maturities=(3, 24, 120))
     options = {"draws": 300, "tune": 200, "starts": 2, "executor": 1, "progress": False}
-    return ab.model(n_factors=1).calibrate(panel, replications=replications, **options)
+    return ab.model(n_factors=1, prior=prior).calibrate(panel, replications=replications, **options)
 
 
 @pytest.mark.slow
@@ -33,7 +33,11 @@ def test_a_one_factor_model_is_calibrated():
 
 @pytest.mark.slow
 def test_it_fails_without_a_jacobian_term(monkeypatch):
-    forward = Affine.forward
-    monkeypatch.setattr(Affine, "forward", lambda *arguments: (forward(*arguments)[0], 0.0))
-    calibration = calibrate(60)
-    assert not calibration.passed, calibration.table()
+    # Noisy yields leave the shock's size to its prior, so that its Jacobian matters.
+    vague = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
+    assert calibrate(40, vague).passed
+    bounded = space.bounded
+    monkeypatch.setattr(space, "bounded", lambda free, *ends: (bounded(free, *ends)[0], 0 * free))
+    broken = calibrate(40, vague)
+    assert not broken.passed
+    assert broken.table()["p_value"].idxmin() == "shock_sd[level]"

@@ -26,7 +26,13 @@ class Bimodal:
         ("TailoredMetropolis", {}, 1500),
         ("BlockRandomWalk", {"blocks": "random"}, 4000),
         pytest.param(
-            "TailoredMetropolis", {"tailoring": "annealing"}, 1200, marks=pytest.mark.slow
+            "TailoredMetropolis",
+            {
+                "tailoring": "annealing",
+                "annealing": {"stages": 2, "initial_length": 0, "growth": 5},
+            },
+            1500,
+            marks=pytest.mark.slow,
         ),
     ],
 )
