@@ -11,16 +11,18 @@ from time import process_time
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc_extras.statespace.filters.kalman_filter import ConvergentFilter, StandardFilter
+from pymc_extras.statespace.filters.kalman_filter import ConvergentFilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 
-def extras(kind, y, *arrays):
+def extras(y, *arrays):
     inputs = [pt.tensor(shape=array.shape) for array in arrays]
     intercept, design, variances, drift, transition, cov, mean, initial_cov = inputs
     matrices = drift, intercept, transition, design, pt.eye(len(arrays[3])), pt.diag(variances), cov
     loglik = (
-        kind(cov_jitter=0.0).build_graph(pt.constant(y), mean, initial_cov, *matrices)[-1].sum()
+        ConvergentFilter(cov_jitter=0.0)
+        .build_graph(pt.constant(y), mean, initial_cov, *matrices)[-1]
+        .sum()
     )
     function = pytensor.function(inputs, [loglik, *pytensor.grad(loglik, inputs)], trust_input=True)
     return lambda: function(*arrays)[0]
@@ -39,9 +41,8 @@ def statsmodels(y, intercept, design, variances, drift, transition, cov, mean, i
 def main(path):
     gapped, y, *arrays = np.load(path).values()
     peers = {
-        "pymc-extras, convergent": extras(ConvergentFilter, y, *arrays),
+        "pymc-extras, convergent": extras(y, *arrays),
         "statsmodels": statsmodels(y, *arrays),
-        "pymc-extras, standard, with gaps": extras(StandardFilter, gapped, *arrays),
         "statsmodels, with gaps": statsmodels(gapped, *arrays),
     }
     results = {
