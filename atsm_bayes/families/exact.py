@@ -8,6 +8,7 @@ portfolios on today's values of both. A family gives its `Structure`, and gets t
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from math import e, pi
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -276,7 +277,7 @@ class ExactlyPriced(Family):
     def reduced_form_loglik(self) -> float:
         """The unrestricted maximum, which no structure can exceed."""
         return self._log_volume - sum(
-            0.5 * len(block.dates) * float(np.linalg.slogdet(2 * np.pi * np.e * regression.cov)[1])
+            0.5 * len(block.dates) * float(np.linalg.slogdet(2 * pi * e * regression.cov)[1])
             for block, regression in zip(self.system.blocks, self.regressions, strict=True)
         )
 
