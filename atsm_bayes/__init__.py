@@ -7,7 +7,7 @@ from atsm_bayes.catalogue import zoo
 from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
 
 if TYPE_CHECKING:
-    from atsm_bayes import datasets, moments, ops, steps
+    from atsm_bayes import datasets, extend, moments, ops, steps
     from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.data import YieldPanel, read_yields
     from atsm_bayes.evaluation.backtest import backtest
@@ -25,6 +25,7 @@ __all__ = [
     "backtest",
     "compare",
     "datasets",
+    "extend",
     "load",
     "model",
     "moments",

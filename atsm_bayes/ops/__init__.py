@@ -1,6 +1,6 @@
 """PyTensor ops over the compiled kernels, for use in any PyMC model."""
 
-from atsm_bayes.ops.diffusion import quasi_loglik, riccati_loadings
+from atsm_bayes.ops.diffusion import Diffusion, quasi_loglik, riccati_loadings
 from atsm_bayes.ops.gaussian import (
     gaussian_loadings,
     kalman_filter,
@@ -8,13 +8,20 @@ from atsm_bayes.ops.gaussian import (
     kalman_smoother,
     simulation_smoother,
 )
-from atsm_bayes.ops.linalg import stable_matrix, stationary_cov
-from atsm_bayes.ops.mixture import mixture_filter, mixture_loadings, mixture_loglik
+from atsm_bayes.ops.linalg import invert, stable_matrix, stationary_cov
+from atsm_bayes.ops.mixture import (
+    mixture_filter,
+    mixture_loadings,
+    mixture_loglik,
+    risk_neutral_mixture,
+)
 from atsm_bayes.ops.volatility import creal_wu_loadings, noncentral_gamma_logpdf, quadrature_loglik
 
 __all__ = [
+    "Diffusion",
     "creal_wu_loadings",
     "gaussian_loadings",
+    "invert",
     "kalman_filter",
     "kalman_loglik",
     "kalman_smoother",
@@ -25,6 +32,7 @@ __all__ = [
     "quadrature_loglik",
     "quasi_loglik",
     "riccati_loadings",
+    "risk_neutral_mixture",
     "simulation_smoother",
     "stable_matrix",
     "stationary_cov",
