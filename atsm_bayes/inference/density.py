@@ -7,7 +7,7 @@ import pytensor
 
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.tape import Tape
+from atsm_bayes.tape import Tape, building
 from atsm_bayes.tape.merge import merged
 
 
@@ -22,9 +22,10 @@ class Density:
         cls, value: Tensor, vector: Tensor, data: Mapping[Tensor, Array] | None = None
     ) -> "Density":
         """From the graph of a scalar in a vector of known length."""
-        (value,) = merged([value])
-        gradient = pytensor.grad(value, vector, disconnected_inputs="ignore")
-        return cls(Tape(vector, [value, gradient], data))
+        with building():
+            (value,) = merged([value])
+            gradient = pytensor.grad(value, vector, disconnected_inputs="ignore")
+            return cls(Tape(vector, [value, gradient], data))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """Minus infinity, and no slope, wherever the value or the gradient is not finite."""

@@ -7,6 +7,6 @@ and constants vanish on the way. One interpreter, compiled once and cached, runs
 Gradients are still PyTensor's own: they are part of the graph.
 """
 
-from atsm_bayes.tape.program import Tape
+from atsm_bayes.tape.program import Tape, building
 
-__all__ = ["Tape"]
+__all__ = ["Tape", "building"]

@@ -1,8 +1,9 @@
 """Entry points through which the interpreter calls a kernel, or an op that has only Python code.
 
-An entry takes the interpreter's memory and a layout, and returns zero on success. The layout
-gives each input's position and shape, then each result's slot (negative if unused) and size.
-Float inputs lie in memory. Integer inputs are constant, and lie in the layout itself.
+An entry takes the interpreter's memory, its constants and a layout, and returns zero on success.
+The layout gives each input's position and shape, then each result's slot (negative if unused) and
+size. Float inputs lie in memory or, if the position is negative, at its complement among the
+constants. Integer inputs are constant, and lie in the layout itself.
 """
 
 import ctypes
@@ -40,12 +41,14 @@ class KernelEntry:
             getattr(kind, "dtype", kind) != types.float64 for kind in self._result_types
         ):
             raise TypeError(f"{kernel.__name__} must return floats and contiguous float arrays.")
-        call = intrinsic(lambda typing_context, memory, layout: (ENTRY, self._generate))
-        self._function = numba.cfunc(ENTRY)(lambda memory, layout: call(memory, layout))
+        call = intrinsic(lambda typing_context, memory, known, layout: (ENTRY, self._generate))
+        self._function = numba.cfunc(ENTRY)(
+            lambda memory, known, layout: call(memory, known, layout)
+        )
         self.address = self._function.address
 
     def _generate(self, context: Any, builder: Any, signature: Any, pointers: Any) -> Any:
-        memory, layout = pointers
+        memory, constants, layout = pointers
         positions = count()
 
         def read() -> Any:
@@ -56,8 +59,12 @@ class KernelEntry:
             for size in self._leading
         ]
         for kind in self._kinds:
-            element = getattr(kind, "dtype", kind)
-            data = builder.gep(memory if element == types.float64 else layout, [read()])
+            start = read()
+            if getattr(kind, "dtype", kind) == types.float64:
+                places = builder.gep(constants, [builder.not_(start)]), builder.gep(memory, [start])
+                data = builder.select(builder.icmp_signed("<", start, _WORD(0)), *places)
+            else:
+                data = builder.gep(layout, [start])
             if isinstance(kind, types.Array):
                 shape, strides = [read() for _ in range(kind.ndim)], [_WORD(8)]
                 for length in shape[:0:-1]:
@@ -112,11 +119,12 @@ class PythonEntry:
     """Calls back into Python. Slow, but it lets a user's model hold any op."""
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
-        def entry(memory: Any, layout: Any) -> int:
+        def entry(memory: Any, constants: Any, layout: Any) -> int:
             inputs, position = [], 0
             for shape in shapes:
                 start = layout[position]
-                inputs.append(np.reshape(memory[start : start + int(np.prod(shape))], shape))
+                source, start = (constants, ~start) if start < 0 else (memory, start)
+                inputs.append(np.reshape(source[start : start + int(np.prod(shape))], shape))
                 position += 1 + len(shape)
             try:
                 results = function(*inputs)
@@ -129,6 +137,6 @@ class PythonEntry:
                 position += 2
             return 0
 
-        pointers = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int64)
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *pointers)(entry)
+        floats, words = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int64)
+        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, floats, floats, words)(entry)
         self.address = ctypes.cast(self._function, ctypes.c_void_p).value

@@ -1,108 +1,75 @@
-"""Lay recorded steps out as programs for the interpreter."""
+"""Lay recorded steps out as a program for the interpreter."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.jit import Indices
 from atsm_bayes.tape import machine
-from atsm_bayes.tape.terms import Call, Term, any_moves
+from atsm_bayes.tape.terms import Call, Term
 
 
 class Layout:
-    """Gives out slots: the inputs come first, then the constants, then what is computed."""
+    """The program that takes `inputs` through `steps` to `outputs`.
 
-    def __init__(self, inputs: np.ndarray) -> None:
-        self.constants: list[float] = []
-        self._n_inputs = self._n_slots = 0
-        self._allot(list(inputs.flat))
-        self._n_inputs = inputs.size
-        self._constant_slots: dict[Any, int] = {}
-        self._gathered: dict[tuple[int, ...], int] = {}
-        self._instructions: list[list[int]] = []
+    Whatever else they read is listed in `constants`: first the scalars, which each run copies into
+    its memory, and then whole arrays, which kernels read where they lie.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Term], steps: Sequence[Term | Call], outputs: Sequence[Any]
+    ) -> None:
+        # Neighbours then seldom wait for each other, and rare codes come in runs.
+        steps = sorted(steps, key=attrgetter("depth", "code"))
+        self._own = {*inputs, *steps}
+        self._own.update(*(terms for call in steps if type(call) is Call for terms in call.results))
+        self.constants = self._scalars(steps, outputs)
+        self._slots = {element: slot for slot, element in enumerate([*inputs, *self.constants])}
+        self._n_slots, n_scalars = len(self._slots), len(self.constants)
+        self._places: dict[tuple[Any, ...], int] = {}
+        self._instructions: list[int] = []
         self._calls: list[int] = []
 
-    def _allot(self, terms: Sequence[Term]) -> int:
-        start, self._n_slots = self._n_slots, self._n_slots + len(terms)
-        for slot, term in enumerate(terms, start):
-            term.slot = slot
-        return start
+        slots = self._slots
+        for step in steps:
+            if isinstance(step, Call):
+                self._add_call(step)
+            else:
+                a, b, c = (*step.operands, 0.0, 0.0)[:3]
+                self._instructions += step.code, slots[a], slots[b], slots[c]
+                slots[step] = self._n_slots
+                self._n_slots += 1
+        code = np.array([*self._instructions, machine.STOP, 0, 0, 0], np.int64).reshape(-1, 4)
+        code[code[:, 0] == machine.CALL, 1] += machine.HEADER + len(outputs) + 2 * len(code)
+        header = [self._n_slots, len(inputs), n_scalars, len(outputs), len(code) - 1]
+        parts = header, [slots[output] for output in outputs], machine.pack(code), self._calls
+        self.program: Indices = np.concatenate([np.asarray(part, np.int64) for part in parts])
 
-    def hold(self, terms: np.ndarray, values: Array) -> slice:
-        """Keep data among the constants, and say where."""
-        self._allot(list(terms.flat))
-        self.constants.extend(values.flat)
-        return slice(len(self.constants) - values.size, len(self.constants))
-
-    def _keep(self, values: tuple[float, ...]) -> None:
-        if values not in self._constant_slots:
-            self._constant_slots[values] = self._n_slots
-            self.constants.extend(values)
-            self._n_slots += len(values)
-
-    def _slot(self, element: Any) -> int:
-        return element.slot if type(element) is Term else self._constant_slots[element,]
-
-    def assemble(
-        self, steps: Sequence[Term | Call], outputs: Sequence[Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A program that extends the constants by all that the data fix, and the main program."""
-        scalars = list(outputs)
+    def _scalars(self, steps: Sequence[Term | Call], outputs: Sequence[Any]) -> list[Any]:
+        read = [0.0, 1.0, *outputs]
         for step in steps:
             if isinstance(step, Term):
-                scalars.extend(step.operands)
+                read += step.operands
                 continue
-            for array in (array for array in step.inputs if array.dtype == object):
-                if Term in map(type, array.flat):
-                    scalars.extend(array.flat)
-                else:
-                    self._keep(tuple(array.flat))
-        for element in scalars:
-            if type(element) is not Term:
-                self._keep((element,))
+            for array in step.inputs:
+                if array.dtype == object and not self._own.isdisjoint(array.flat):
+                    read += array.flat
+        return [element for element in dict.fromkeys(read) if element not in self._own]
 
-        for step in steps:
-            if not step.moves:
-                self._add(step)
-            elif isinstance(step, Call):
-                for array in step.inputs:
-                    if array.dtype == object and not any_moves(array.flat):
-                        self._gather(array)
-        set_up = self._finish(range(self._n_inputs, self._n_slots))
-        for step in steps:
-            if step.moves:
-                self._add(step)
-        return set_up, self._finish([*map(self._slot, outputs)])
-
-    def _add(self, step: Term | Call) -> None:
-        if isinstance(step, Call):
-            self._add_call(step)
-        else:
-            operands = self._slot(step.operands[0]), self._slot(step.operands[-1])
-            self._instructions.append([step.code, self._allot([step]), *operands])
-
-    def _finish(self, outputs: Sequence[int]) -> np.ndarray:
-        """The program of the instructions added since the last one."""
-        code = np.array(self._instructions, dtype=np.int64).reshape(-1, 4)
-        code[code[:, 0] == machine.CALL, 1] += machine.HEADER + len(outputs) + code.size
-        header = [self._n_slots, self._n_inputs, len(outputs), len(code)]
-        parts = header, outputs, code.ravel(), self._calls
-        self._instructions, self._calls = [], []
-        return np.concatenate([np.asarray(part, dtype=np.int64) for part in parts])
-
-    def _gather(self, array: np.ndarray) -> int:
-        """The first of consecutive slots that hold `array`, copied there if need be."""
-        if Term not in map(type, array.flat):
-            return self._constant_slots[tuple(array.flat)]
-        slots = [*map(self._slot, array.flat)]
+    def _place(self, elements: tuple[Any, ...]) -> int:
+        """Where an array starts: in memory or, as the complement, among the constants."""
+        if self._own.isdisjoint(elements):
+            self.constants += elements
+            return ~(len(self.constants) - len(elements))
+        slots = [self._slots[element] for element in elements]
         if slots == list(range(slots[0], slots[0] + len(slots))):
             return slots[0]
-        if (key := tuple(slots)) not in self._gathered:
-            start = self._gathered[key] = self._n_slots
-            self._n_slots += len(slots)
-            self._instructions += ([machine.COPY, to, at, at] for to, at in enumerate(slots, start))
-        return self._gathered[key]
+        for slot in slots:
+            self._instructions += machine.MULTIPLY_ADD, slot, self._slots[1.0], self._slots[0.0]
+        self._n_slots += len(slots)
+        return self._n_slots - len(slots)
 
     def _add_call(self, call: Call) -> None:
         words: list[int] = []
@@ -110,11 +77,18 @@ class Layout:
         integers: list[int] = []
         for array in call.inputs:
             if array.dtype == object:
-                words += [self._gather(array), *array.shape]
+                if (elements := tuple(array.flat)) not in self._places:
+                    self._places[elements] = self._place(elements)
+                words += [self._places[elements], *array.shape]
             else:
                 words += [length + len(integers), *array.shape]
                 integers.extend(array.flat)
+        first = self._n_slots
         for terms in call.results:
-            words += [self._allot(terms) if any(term.live for term in terms) else -1, len(terms)]
-        self._instructions.append([machine.CALL, len(self._calls), 0, 0])
+            wanted = any(term.live for term in terms)
+            words += [self._n_slots if wanted else -1, len(terms)]
+            if wanted:
+                self._slots.update((term, slot) for slot, term in enumerate(terms, self._n_slots))
+                self._n_slots += len(terms)
+        self._instructions += machine.CALL, len(self._calls), 0, self._n_slots - first
         self._calls += [call.entry.address, *words, *integers]

@@ -1,7 +1,11 @@
 """The interpreter. A program is one array of integers, and works on one array of floats.
 
-An instruction is four integers: a code, the slot to write, and two slots to read. A CALL holds
-instead the position in the program of a function's address, which its layout follows.
+An instruction is a code and three slots to read, packed into two integers. It writes the next free
+slot. A CALL holds instead the position in the program of a function's address, which its layout
+follows, and the number of slots that it fills.
+
+Sums, differences, products and copies are all a * b + c. They are nine instructions in ten, so
+they run in a loop of their own, with no jump to mispredict.
 """
 
 import math
@@ -14,61 +18,63 @@ from numba.extending import intrinsic
 
 from atsm_bayes.kernels.jit import Array, Indices, exact_kernel
 
-ADD, SUB, MUL, DIV, NEG, COPY, EXP, LOG, SQRT, LOG1P, EXPM1, POW, TANH, ABS, SIGN = range(15)
-SOFTPLUS, SIGMOID, LGAMMA, MAX, MIN, LESS, LESS_EQUAL, EQUAL, KEEP_IF, CALL = range(15, 25)
+MULTIPLY_ADD, DIV, EXP, LOG, SQRT, LOG1P, EXPM1, POW, TANH, ABS, SIGN, SOFTPLUS = range(12)
+SIGMOID, LGAMMA, MAX, MIN, LESS, LESS_EQUAL, EQUAL, KEEP_IF, CALL, STOP = range(12, 22)
 
 # A program opens with these counts. The slots of its outputs follow, then its instructions.
-SLOTS, INPUTS, OUTPUTS, INSTRUCTIONS, HEADER = range(5)
+# Memory holds the inputs, then the first SCALARS of the constants, then what is computed.
+SLOTS, INPUTS, SCALARS, OUTPUTS, INSTRUCTIONS, HEADER = range(6)
 
-ENTRY = types.int64(types.CPointer(types.float64), types.CPointer(types.int64))
+_FLOATS = types.CPointer(types.float64)
+#: From the memory, the constants and a layout, to zero on success.
+ENTRY = types.int64(_FLOATS, _FLOATS, types.CPointer(types.int64))
+_LOW = 2**32 - 1
+
+
+def pack(instructions: Indices) -> Indices:
+    """Rows of (code, a, b, c), as the interpreter reads them."""
+    return (instructions[:, ::2] << 32 | instructions[:, 1::2]).ravel()
 
 
 @intrinsic
-def _call(typing_context: Any, memory: Any, program: Any, position: Any) -> Any:
+def _call(typing_context: Any, memory: Any, constants: Any, program: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        floats, words = (
+        *floats, words = (
             context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(signature.args[:2], arguments[:2], strict=True)
+            for kind, value in zip(signature.args[:3], arguments[:3], strict=True)
         )
-        address = builder.gep(words, [arguments[2]])
-        layout = builder.gep(address, [cgutils.intp_t(1)])
-        kind = ir.FunctionType(ir.IntType(64), [floats.type, words.type])
-        entry = builder.inttoptr(builder.load(address), kind.as_pointer())
-        return builder.call(entry, [floats, layout])
+        address = builder.gep(words, [arguments[3]])
+        pointers = [*floats, builder.gep(address, [cgutils.intp_t(1)])]
+        kind = ir.FunctionType(ir.IntType(64), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(builder.load(address), kind.as_pointer()), pointers)
 
-    return types.int64(memory, program, types.int64), generate
+    return types.int64(memory, constants, program, types.int64), generate
 
 
 @exact_kernel
-def run(program: Indices, constants: Array, inputs: Array, outputs: Array) -> None:
-    """Fill `outputs`. They are NaN if a kernel raised."""
-    memory = np.empty(program[SLOTS])
-    for i in range(inputs.size):
-        memory[i] = inputs[i]
-    known = memory[inputs.size :]
-    for i in range(constants.size):
-        known[i] = constants[i]
-    code = program[HEADER + program[OUTPUTS] :]
-    for i in range(program[INSTRUCTIONS]):
-        operation, target = code[4 * i], np.uint64(code[4 * i + 1])
-        a, b = memory[np.uint64(code[4 * i + 2])], memory[np.uint64(code[4 * i + 3])]
-        if operation == MUL:
-            result = a * b
-        elif operation == ADD:
-            result = a + b
-        elif operation == COPY:
-            result = a
-        elif operation == SUB:
-            result = a - b
-        elif operation == NEG:
-            result = -a
-        elif operation == DIV:
-            result = a / b
-        elif operation == CALL:
-            if _call(memory, program, np.int64(target)) != 0:
-                outputs.fill(np.nan)
-                return
+def execute(program: Indices, constants: Array, memory: Array) -> bool:
+    """Fill the computed part of `memory`, and say whether every kernel returned."""
+    one, two = np.uint64(1), np.uint64(2)
+    position = np.uint64(HEADER + program[OUTPUTS])
+    target = np.uint64(program[INPUTS] + program[SCALARS])
+    while True:
+        first, second = program[position], program[position + one]
+        while first <= _LOW:
+            a, b = memory[np.uint64(first)], memory[np.uint64(second) >> np.uint64(32)]
+            memory[target] = a * b + memory[second & _LOW]
+            position, target = position + two, target + one
+            first, second = program[position], program[position + one]
+        operation, position = first >> 32, position + two
+        if operation == STOP:
+            return True
+        if operation == CALL:
+            if _call(memory, constants, program, first & _LOW) != 0:
+                return False
+            target += np.uint64(second & _LOW)
             continue
+        a, b = memory[first & _LOW], memory[np.uint64(second) >> np.uint64(32)]
+        if operation == DIV:
+            result = a / b
         elif operation == EXP:
             result = math.exp(a)
         elif operation == LOG:
@@ -106,8 +112,20 @@ def run(program: Indices, constants: Array, inputs: Array, outputs: Array) -> No
         else:
             result = a if b != 0.0 else 0.0
         memory[target] = result
+        target += one
+
+
+@exact_kernel
+def run(program: Indices, constants: Array, inputs: Array, outputs: Array) -> None:
+    """Fill `outputs`. They are NaN if a kernel raised."""
+    memory = np.empty(program[SLOTS])
+    for i in range(inputs.size):
+        memory[i] = inputs[i]
+    for i in range(program[SCALARS]):
+        memory[np.uint64(inputs.size + i)] = constants[i]
+    sound = execute(program, constants, memory)
     for i in range(outputs.size):
-        outputs[i] = memory[program[HEADER + i]]
+        outputs[i] = memory[program[HEADER + i]] if sound else np.nan
 
 
 @exact_kernel

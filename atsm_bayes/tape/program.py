@@ -1,10 +1,13 @@
 """Tape: a graph, unrolled and laid out for the interpreter."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import gc
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
+import pytensor
 
 from atsm_bayes.kernels.jit import Array, as_input
 from atsm_bayes.ops.linalg import Tensor
@@ -12,6 +15,20 @@ from atsm_bayes.tape import machine
 from atsm_bayes.tape.layout import Layout
 from atsm_bayes.tape.terms import RESULT, Call, Recording, Term
 from atsm_bayes.tape.unroll import as_terms, unroll
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Makes graphs a third faster to build. Garbage collection would walk their many objects in
+    vain, and PyTensor would store a traceback in each."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        with pytensor.config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Tape:
@@ -24,12 +41,18 @@ class Tape:
     def __init__(
         self, vector: Tensor, outputs: Sequence[Tensor], data: Mapping[Tensor, Array] | None = None
     ) -> None:
-        recording = Recording()
+        with building(), closing(Recording()) as recording:
+            self._record(recording, vector, outputs, data or {})
+
+    def _record(
+        self,
+        recording: Recording,
+        vector: Tensor,
+        outputs: Sequence[Tensor],
+        data: Mapping[Tensor, Array],
+    ) -> None:
         inputs = recording.new_input(vector.type.shape, moves=True)
-        held = {
-            tensor: recording.new_input(array.shape, moves=False)
-            for tensor, array in (data or {}).items()
-        }
+        held = {tensor: recording.new_input(x.shape, moves=False) for tensor, x in data.items()}
         results = [as_terms(array) for array in unroll(outputs, {vector: inputs} | held, recording)]
         self.n_inputs = inputs.size
         self.shapes = [array.shape for array in results]
@@ -39,19 +62,23 @@ class Tape:
         #: For each output element, whether it depends on the inputs or the data at all.
         self.varies = np.array([type(element) is Term for element in elements], dtype=bool)
 
-        layout = Layout(inputs)
-        self._data_spans = {
-            tensor.name: layout.hold(terms, (data or {})[tensor]) for tensor, terms in held.items()
-        }
         steps = _live_steps(recording, elements)
-        self._set_up, self.program = layout.assemble(steps, elements)
         self.entries = [step.entry for step in steps if isinstance(step, Call)]
-        self._take(np.array(layout.constants, dtype=float))
+        main = Layout([*inputs.flat], [step for step in steps if step.moves], elements)
+        given: list[Term] = []
+        self._data_spans = {}
+        for tensor, terms in held.items():
+            self._data_spans[tensor.name] = slice(len(given), len(given) + terms.size)
+            given += [*terms.flat]
+        set_up = Layout(given, [step for step in steps if not step.moves], main.constants)
+        self.program = main.program
+        self._set_up = set_up.program, np.array(set_up.constants, dtype=float)
+        self._take(np.concatenate([np.zeros(0), *map(np.ravel, data.values())]))
 
     def _take(self, given: Array) -> None:
         """Compute, once, all that depends on the data alone."""
-        self._given, self.constants = given, np.empty(self._set_up[machine.OUTPUTS])
-        machine.run(self._set_up, given, np.zeros(self.n_inputs), self.constants)
+        self._given, self.constants = given, np.empty(self._set_up[0][machine.OUTPUTS])
+        machine.run(*self._set_up, given, self.constants)
 
     def with_data(self, arrays: Mapping[str, Array]) -> "Tape":
         """The same function of other data, by name."""
@@ -92,10 +119,10 @@ def _live_steps(recording: Recording, outputs: Sequence[Any]) -> list[Term | Cal
                     element.operands[0].live = True
 
     mark(outputs)
-    for step in reversed(recording.steps):
+    for step in reversed(recording.steps.values()):
         if step.live and isinstance(step, Call):
             for array in step.inputs:
                 mark(array.flat)
         elif step.live and isinstance(step, Term):
             mark(step.operands)
-    return [step for step in recording.steps if step.live]
+    return [step for step in recording.steps.values() if step.live]

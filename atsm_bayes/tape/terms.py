@@ -1,8 +1,8 @@
 """Symbolic scalars. A tensor is a NumPy object array of these, with plain floats where known."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,11 +12,7 @@ from atsm_bayes.tape import machine as m
 INPUT, RESULT = -1, -2
 
 _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
-    m.ADD: np.add,
-    m.SUB: np.subtract,
-    m.MUL: np.multiply,
     m.DIV: np.divide,
-    m.NEG: np.negative,
     m.EXP: np.exp,
     m.LOG: np.log,
     m.SQRT: np.sqrt,
@@ -41,30 +37,44 @@ _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
 class Term:
     """An input, an element of a call's result, or an operation on earlier terms and floats."""
 
-    __slots__ = ("code", "live", "moves", "operands", "recording", "slot")
+    __slots__ = ("code", "depth", "live", "moves", "operands", "recording")
 
     def __init__(
-        self, recording: "Recording", code: int, operands: tuple[Any, ...], moves: bool
+        self, recording: "Recording", code: int, operands: tuple[Any, ...], moves: bool, depth: int
     ) -> None:
         self.recording, self.code, self.operands = recording, code, operands
         #: Whether it depends on the tape's argument, and not on the data alone.
         self.moves = moves
-        self.live, self.slot = False, -1
+        #: The length of the longest chain of steps that leads to it.
+        self.depth = depth
+        self.live = False
 
     def __add__(self, other: Any) -> Any:
-        return self if other == 0 else apply(m.ADD, self, other)
+        if other == 0:
+            return self
+        # A product costs a sum nothing. If only sums use it, it is never computed by itself.
+        if _is_product(other):
+            return apply(m.MULTIPLY_ADD, *other.operands[:2], self)
+        if _is_product(self):
+            return apply(m.MULTIPLY_ADD, *self.operands[:2], other)
+        return apply(m.MULTIPLY_ADD, self, 1.0, other)
 
     def __mul__(self, other: Any) -> Any:
         # Folding 0 * x to 0 is what makes triangular and padded matrices cheap.
-        return 0.0 if other == 0 else self if other == 1 else apply(m.MUL, self, other)
+        if type(other) is not Term:
+            if other == -1:
+                return -self
+            return 0.0 if other == 0 else self if other == 1 else _product(self, other)
+        # Any fixed order lets a b and b a share a term.
+        return _product(self, other) if id(self) < id(other) else _product(other, self)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __sub__(self, other: Any) -> Any:
-        return self if other == 0 else apply(m.SUB, self, other)
+        return self + -other
 
     def __rsub__(self, other: Any) -> Any:
-        return -self if other == 0 else apply(m.SUB, other, self)
+        return -self + other
 
     def __truediv__(self, other: Any) -> Any:
         return self if other == 1 else apply(m.DIV, self, other)
@@ -73,16 +83,28 @@ class Term:
         return 0.0 if other == 0 else apply(m.DIV, other, self)
 
     def __neg__(self) -> Any:
-        return self.operands[0] if self.code == m.NEG else apply(m.NEG, self)
+        if _is_product(self) and type(self.operands[1]) is not Term:
+            return self.operands[0] * -self.operands[1]
+        return _product(self, -1.0)
+
+
+def _product(term: Term, factor: Any) -> Any:
+    return apply(m.MULTIPLY_ADD, term, factor, 0.0)
+
+
+def _is_product(element: Any) -> bool:
+    return type(element) is Term and element.code == m.MULTIPLY_ADD and element.operands[2] == 0
 
 
 @dataclass(eq=False)
 class Call:
     """A call to compiled code. `entry` has the address, and must outlive the tape."""
 
+    code: ClassVar[int] = m.CALL
     entry: Any
     inputs: Sequence[np.ndarray]
     moves: bool
+    depth: int
     results: list[list[Term]] = field(default_factory=list)
     live: bool = False
 
@@ -91,11 +113,10 @@ class Recording:
     """Operations and calls in the order of their creation, each distinct one recorded once."""
 
     def __init__(self) -> None:
-        self.steps: list[Term | Call] = []
-        self.seen: dict[tuple[Any, ...], Any] = {}
+        self.steps: dict[tuple[Any, ...], Any] = {}
 
     def new_input(self, shape: tuple[int, ...], *, moves: bool) -> np.ndarray:
-        terms = [Term(self, INPUT, (), moves) for _ in range(int(np.prod(shape)))]
+        terms = [Term(self, INPUT, (), moves, 0) for _ in range(int(np.prod(shape)))]
         return np.array(terms, dtype=object).reshape(shape)
 
     def call(
@@ -103,19 +124,22 @@ class Recording:
     ) -> list[list[Term]]:
         """The elements of each result."""
         key = (entry, *((array.shape, *array.flat) for array in inputs))
-        if key not in self.seen:
-            call = self.seen[key] = Call(
-                entry, inputs, any(any_moves(array.flat) for array in inputs)
-            )
+        if key not in self.steps:
+            terms = [element for array in inputs for element in array.flat if type(element) is Term]
+            moves, depth = any(t.moves for t in terms), 1 + max(t.depth for t in terms)
+            call = self.steps[key] = Call(entry, inputs, moves, depth)
+            operands = (call,)
             call.results = [
-                [Term(self, RESULT, (call,), call.moves) for _ in range(size)] for size in sizes
+                [Term(self, RESULT, operands, moves, depth) for _ in range(size)] for size in sizes
             ]
-            self.steps.append(call)
-        return self.seen[key].results
+        return self.steps[key].results
 
-
-def any_moves(elements: Iterable[Any]) -> bool:
-    return any(type(element) is Term and element.moves for element in elements)
+    def close(self) -> None:
+        """Break the cycles among the terms, so that they go without a garbage collection."""
+        for step in self.steps.values():
+            if type(step) is Call:
+                step.results = []
+        self.steps.clear()
 
 
 def apply(code: int, *operands: Any) -> Any:
@@ -123,8 +147,13 @@ def apply(code: int, *operands: Any) -> Any:
     term = operands[0] if type(operands[0]) is Term else operands[-1]
     if type(term) is not Term:
         return float(_ON_CONSTANTS[code](*operands))
-    recording, key = term.recording, (code, *operands)
-    if (found := recording.seen.get(key)) is None:
-        found = recording.seen[key] = Term(recording, code, operands, any_moves(operands))
-        recording.steps.append(found)
+    steps, key = term.recording.steps, (code, operands)
+    if (found := steps.get(key)) is None:
+        moves, depth = False, 0
+        for operand in operands:
+            if type(operand) is Term:
+                moves |= operand.moves
+                if operand.depth > depth:
+                    depth = operand.depth
+        found = steps[key] = Term(term.recording, code, operands, moves, depth + 1)
     return found

@@ -62,7 +62,7 @@ def test_data_are_swapped_without_touching_the_original_and_cost_nothing_per_cal
     other = tape.with_data({"y": second})
     for each, data in ((tape, first), (other, second)):
         np.testing.assert_allclose(each([1.0, 2.0]), np.linalg.solve(data.T @ data, [1, 2]))
-    assert tape.program[machine.INSTRUCTIONS] == 6
+    assert tape.program[machine.INSTRUCTIONS] == 4
 
 
 def test_a_kernel_that_raises_gives_nan_and_a_wrong_length_is_refused():
