@@ -4,7 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from atsm_bayes.catalogue import zoo
-from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
+from atsm_bayes.errors import (
+    AtsmError,
+    AtsmWarning,
+    ConvergenceWarning,
+    DataError,
+    EstimationError,
+    LimitError,
+    SpecificationError,
+    StorageError,
+)
 
 if TYPE_CHECKING:
     from atsm_bayes import datasets, extend, moments, ops, steps
@@ -19,8 +28,13 @@ __all__ = [
     "AtsmError",
     "AtsmWarning",
     "ConvergenceWarning",
+    "DataError",
+    "EstimationError",
     "Fit",
+    "LimitError",
     "Model",
+    "SpecificationError",
+    "StorageError",
     "YieldPanel",
     "backtest",
     "compare",

@@ -27,6 +27,17 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(chosen_seed(seed))
 
 
+def run_lengths(
+    usual: tuple[int, int, int], draws: Any, tune: Any, chains: Any
+) -> tuple[int, int, int]:
+    """Draws, tuning steps and chains: the user's, or else the usual ones."""
+    return (
+        whole_number("draws", usual[0] if draws is None else draws),
+        whole_number("tune", usual[1] if tune is None else tune, 0),
+        whole_number("chains", usual[2] if chains is None else chains),
+    )
+
+
 def maturity_list(maturities: Any) -> list[float]:
     """One maturity or several, in months, in the order given. Whole numbers stay whole."""
     try:

@@ -18,6 +18,10 @@ class SpecificationError(AtsmError, ValueError):
     """A model, prior, setting or argument is unknown or invalid."""
 
 
+class LimitError(AtsmError, ValueError):
+    """An input or a result is larger than the library accepts."""
+
+
 class EstimationError(AtsmError, RuntimeError):
     """A sampler or an optimiser could produce no result at all."""
 

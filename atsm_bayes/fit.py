@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -28,7 +27,7 @@ from atsm_bayes.inference.bridge import Estimate
 from atsm_bayes.inference.methods import find_method
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.plots import PLOTS
-from atsm_bayes.record import Record, central_point, stored_points
+from atsm_bayes.record import Record, central_point, inference_data, stored_points
 from atsm_bayes.samplers.evidence import log_marginal_likelihood
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ class Fit:
     @cached_property
     def idata(self) -> xr.DataTree:
         """For ArviZ: posterior, sample_stats and observed_data."""
-        return storage.inference_data(self._record)
+        return inference_data(self._record.posterior, self._record.stats, self.data)
 
     @property
     def converged(self) -> bool:
@@ -245,19 +244,22 @@ class Fit:
             raise DataError(
                 "The new data must be a YieldPanel: use read_yields or YieldPanel.from_frame."
             )
-        if new_data.macro is not None and not set(record.process.series) <= set(new_data.macro):
-            with suppress(DataError):  # The family may build its series from others.
-                built = record.specification.prepare(new_data)
-                new_data = (
-                    built
-                    if built.macro is not None and list(built.macro) == list(record.process.series)
-                    else new_data
-                )
-        panel = updating.extended(record.panel, new_data)
+        panel = updating.extended(record.panel, self._with_built_series(new_data))
         evidence = updating.staleness(record.process, panel, record.details["fitted_until"])
         if evidence["stale"]:
             notify(f"The fit has gone stale, as {evidence['stale']}: fit the model again.")
         return Fit(replace(record, panel=panel, details=record.details | {"update": evidence}))
+
+    def _with_built_series(self, data: YieldPanel) -> YieldPanel:
+        """With the macro series that the family builds from others, such as an output gap."""
+        specification, series = self._record.specification, list(self._record.process.series)
+        if data.macro is None or set(series) <= set(data.macro) or not specification.is_defined:
+            return data
+        try:
+            built = specification.prepare(data)
+        except DataError:
+            return data
+        return built if built.macro is not None and list(built.macro) == series else data
 
     def predictive_checks(
         self, data: YieldPanel | None = None, *, draws: int = 200, seed: int | None = None
@@ -313,9 +315,8 @@ class Fit:
         """
         if self.kind != "posterior":
             raise SpecificationError(
-                "A marginal likelihood needs a posterior, and this is "
-                f"a{'n' * (self.kind == 'estimate')} "
-                f"{self.kind}: sample the model by NUTS."
+                f"A marginal likelihood needs a posterior, and this fit is by {self.method}: "
+                "sample the model by NUTS."
             )
         if not self.converged:
             notify(

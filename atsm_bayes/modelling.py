@@ -3,8 +3,9 @@
 import copy
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from atsm_bayes.analysis.elicitation import elicit
 from atsm_bayes.analysis.prior_predictive import PriorPredictive, prior_predictive
-from atsm_bayes.checks import chosen_seed, generator, whole_number
+from atsm_bayes.checks import chosen_seed, generator, run_lengths, whole_number
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.estimators import METHODS
 from atsm_bayes.families import Family
@@ -20,6 +21,7 @@ from atsm_bayes.fit import Fit
 from atsm_bayes.inference.methods import find_method
 from atsm_bayes.inference.result import Result
 from atsm_bayes.limits import check_limit
+from atsm_bayes.parallel import using
 from atsm_bayes.prior.spec import Prior
 from atsm_bayes.record import make_record
 from atsm_bayes.samplers import DEFAULT_LENGTHS, SAMPLERS
@@ -162,14 +164,13 @@ class Model:
         started, specification = time.perf_counter(), self._specification
         sampler, seed = sampler or specification.sampler, chosen_seed(seed)
         function = self._sampler(sampler, options)
-        lengths = _lengths(
-            DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"]), draws, tune, chains
-        )
+        usual = DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"])
+        lengths = run_lengths(usual, draws, tune, chains)
         run = Run(*lengths, np.random.default_rng(seed), progress, may_extend=draws is None)
         problem = specification.problem(data)
         check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
-        with threadpool_limits(1):
-            result = function(problem, run, **options)
+        with threadpool_limits(1), _with_processes(options) as given:
+            result = function(problem, run, **given)
             result.details.setdefault("blocks", block_table(problem, result))
             return Fit(make_record(specification, problem, result, sampler, seed, started))
 
@@ -181,7 +182,7 @@ class Model:
         Parameters
         ----------
         method
-            "ml", "mcse", "mcem", "gmm" or "acm". The default is the model's own, usually "ml".
+            "ml", "mcse", "mcem", "gmm", "jsz" or "acm". By default the model's own, usually "ml".
         **options
             The method's own, such as `starts` or `bootstrap`; see docs/estimators.md.
         """
@@ -189,8 +190,8 @@ class Model:
         method, seed = method or specification.method, chosen_seed(seed)
         function = self._estimator(method, options)
         problem = specification.problem(data, with_prior=False)
-        with threadpool_limits(1):
-            result = function(problem, np.random.default_rng(seed), **options)
+        with threadpool_limits(1), _with_processes(options) as given:
+            result = function(problem, np.random.default_rng(seed), **given)
             return Fit(make_record(specification, problem, result, method, seed, started))
 
     def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
@@ -247,15 +248,11 @@ class Model:
         """
         from atsm_bayes.analysis.calibration import calibrate
 
-        function, lengths = (
-            self._sampler(sampler, options),
-            _lengths((500, 300, 1), draws, tune, chains),
-        )
+        function = self._sampler(sampler, options)
+        lengths = run_lengths((500, 300, 1), draws, tune, chains)
         whole_number("draws", lengths[0] * lengths[2], 100)
-        count, problem = (
-            whole_number("replications", replications),
-            self._specification.problem(data),
-        )
+        count = whole_number("replications", replications)
+        problem = self._specification.problem(data)
         return calibrate(
             problem, function, options, lengths, count, generator(seed), executor, progress
         )
@@ -272,11 +269,11 @@ class Model:
         return identify_at(self._specification.problem(data, with_prior=False), at or {})
 
 
-def _lengths(
-    usual: tuple[int, int, int], draws: Any, tune: Any, chains: Any
-) -> tuple[int, int, int]:
-    return (
-        whole_number("draws", usual[0] if draws is None else draws),
-        whole_number("tune", usual[1] if tune is None else tune, 0),
-        whole_number("chains", usual[2] if chains is None else chains),
-    )
+@contextmanager
+def _with_processes(options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """The options, with an `executor` that is a number turned into so many local processes."""
+    if options.get("executor") is None:
+        yield options
+        return
+    with using(options["executor"]) as executor:
+        yield {**options, "executor": executor}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,12 +12,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from atsm_bayes.checks import generator, whole_number
+from atsm_bayes.checks import chosen_seed, generator, run_lengths, whole_number
 from atsm_bayes.errors import (
-    ConvergenceWarning,
     DataError,
     SpecificationError,
-    notify,
     unknown_name,
 )
 from atsm_bayes.families.base import Labelled
@@ -34,6 +33,7 @@ from atsm_bayes.prior.restrictions import checked_restrictions
 from atsm_bayes.prior.space import Space
 from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
+from atsm_bayes.record import announced, inference_data, result_details, stats_dataset
 from atsm_bayes.samplers import DEFAULT_LENGTHS
 from atsm_bayes.samplers.chains import Run
 from atsm_bayes.samplers.quasi_bayes import RIDGE, weighed_modes
@@ -126,29 +126,39 @@ class _UserFamily(MomentFamily):
 class MomentFit:
     """A GMM estimate or a quasi-posterior, with the members of a `Fit` that need no yields."""
 
-    def __init__(self, problem: Problem, result: Result) -> None:
+    def __init__(self, problem: Problem, result: Result, seed: int) -> None:
         self._problem, self._result = problem, result
-        #: "estimate" or "quasi-posterior".
-        self.kind: str = result.kind
-        #: Each reason not to trust the fit, with its remedy.
-        self.problems = result.all_problems(problem)
-        #: The tables that the method made.
-        self.details = copy.deepcopy(result.details)
-        if result.covariance is not None:
-            labels = problem.labels
-            self.details["covariance"] = pd.DataFrame(result.covariance, labels, labels)
-        if self.problems:
-            notify(f"The fit has not converged. {' '.join(self.problems)}", ConvergenceWarning)
+        self._details = result_details(problem, result) | {"seed": seed}
+        self._problems = announced(result.all_problems(problem))
+
+    def __repr__(self) -> str:
+        return f"<MomentFit: {self.kind}, {'converged' if self.converged else 'NOT converged'}>"
+
+    @property
+    def kind(self) -> str:
+        """Either "estimate" or "quasi-posterior"."""
+        return self._result.kind
+
+    @property
+    def problems(self) -> list[str]:
+        """Each reason not to trust the fit, with its remedy."""
+        return list(self._problems)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the method found on the way, such as the table "tests"."""
+        return copy.deepcopy(self._details)
 
     @property
     def converged(self) -> bool:
         """When False, `problems` says why."""
         return not self.problems
 
-    @property
-    def draws(self) -> xr.Dataset:
-        """Each parameter by chain and draw. An estimate has one of each."""
-        return draws_dataset(self._problem, self._result.points)
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ: posterior and any sample_stats. An estimate has one chain of one draw."""
+        posterior = draws_dataset(self._problem, self._result.points)
+        return inference_data(posterior, stats_dataset(self._result, posterior))
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter that is not fixed."""
@@ -157,7 +167,7 @@ class MomentFit:
     def wald_test(self, hypothesis: Any) -> pd.Series:
         """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
         points = self._result.points
-        return wald_test(self._problem, hypothesis, points[0, -1], points, self.details)
+        return wald_test(self._problem, hypothesis, points[0, -1], points, self._details)
 
 
 class MomentModel:
@@ -206,8 +216,11 @@ class MomentModel:
     def estimate(self, *, seed: int | None = 0, **options: Any) -> MomentFit:
         """GMM, with the options of the method "gmm"."""
         function = find_method("method", MomentFamily.methods, "gmm", options)
+        seed = chosen_seed(seed)
         with threadpool_limits(1):
-            return MomentFit(self._problem, function(self._problem, generator(seed), **options))
+            return MomentFit(
+                self._problem, function(self._problem, generator(seed), **options), seed
+            )
 
     def sample(
         self,
@@ -221,14 +234,10 @@ class MomentModel:
     ) -> MomentFit:
         """The quasi-posterior, with the options of the sampler "quasi-bayes"."""
         function = find_method("sampler", MomentFamily.samplers, "quasi-bayes", options)
-        asked = {"draws": draws, "tune": tune, "chains": chains}
-        n_draws, n_tune, n_chains = (
-            whole_number(name, usual if given is None else given, int(name != "tune"))
-            for (name, given), usual in zip(asked.items(), DEFAULT_LENGTHS["nuts"], strict=True)
-        )
-        run = Run(n_draws, n_tune, n_chains, generator(seed), progress, may_extend=draws is None)
+        lengths, seed = run_lengths(DEFAULT_LENGTHS["nuts"], draws, tune, chains), chosen_seed(seed)
+        run = Run(*lengths, generator(seed), progress, may_extend=draws is None)
         with threadpool_limits(1):
-            return MomentFit(self._problem, function(self._problem, run, **options))
+            return MomentFit(self._problem, function(self._problem, run, **options), seed)
 
     def build(self, **options: Any) -> "pm.Model":
         """A PyMC model whose potential is the criterion. It takes the options for weighting."""

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.storage import panel_to_dataset
 from atsm_bayes.errors import ConvergenceWarning, EstimationError, notify
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Kind, Result, draws_dataset
@@ -50,40 +51,64 @@ def make_record(
             f"{method} ended where the model is not defined: use fewer factors or more data."
         )
     posterior, family = draws_dataset(problem, result.points), problem.family
-    stats = xr.Dataset(
-        {
-            name: (("chain", "draw", "block")[: stat.ndim], stat)
-            for name, stat in result.stats.items()
-        },
-        {dim: posterior[dim] for dim in ("chain", "draw")},
-    )
-    if "block" in stats.dims:
-        stats.coords["block"] = list(result.details["blocks"].index)
     n_dates = int((~np.isnan(family.yields[family.n_conditioned :])).any(axis=1).sum())
-    details = {
-        "n_parameters": problem.size,
+    details = result_details(problem, result) | {
         "n_dates": n_dates,
         "n_conditioned": family.n_conditioned,
         "fitted_until": family.panel.dates[-1],
-    } | result.details
-    if result.covariance is not None:
-        details["covariance"] = pd.DataFrame(result.covariance, problem.labels, problem.labels)
-    problems = result.all_problems(problem) + process.problems(family.panel)
-    if problems:
-        notify(f"The fit has not converged. {' '.join(problems)}", ConvergenceWarning)
+        "seed": seed,
+    }
+    problems = announced(result.all_problems(problem) + process.problems(family.panel))
     return Record(
         specification.as_fitted(problem),
         family.panel,
         result.kind,
         method,
         posterior,
-        stats,
+        stats_dataset(result, posterior),
         process,
         result.summary(problem),
-        details | {"seed": seed, "seconds": time.perf_counter() - started},
+        details | {"seconds": time.perf_counter() - started},
         problems,
         result.loglik,
     )
+
+
+def result_details(problem: Problem, result: Result) -> dict[str, Any]:
+    """The method's own, with the number of parameters and any covariance matrix."""
+    details = {"n_parameters": problem.size} | result.details
+    if result.covariance is not None:
+        details["covariance"] = pd.DataFrame(result.covariance, problem.labels, problem.labels)
+    return details
+
+
+def announced(problems: list[str]) -> list[str]:
+    """These reasons not to trust a fit, after a warning if there are any."""
+    if problems:
+        notify(f"The fit has not converged. {' '.join(problems)}", ConvergenceWarning)
+    return problems
+
+
+def stats_dataset(result: Result, posterior: xr.Dataset) -> xr.Dataset:
+    """The sample statistics, on the posterior's chains and draws."""
+    dims = ("chain", "draw", "block")
+    arrays = {name: (dims[: stat.ndim], stat) for name, stat in result.stats.items()}
+    stats = xr.Dataset(arrays, {dim: posterior[dim] for dim in dims[:2]})
+    if "block" in stats.dims:
+        stats.coords["block"] = list(result.details["blocks"].index)
+    return stats
+
+
+def inference_data(
+    posterior: xr.Dataset, stats: xr.Dataset, panel: YieldPanel | None = None
+) -> xr.DataTree:
+    """Copies of these, as the groups that ArviZ reads."""
+    groups = {"posterior": posterior}
+    if panel is not None:
+        groups["observed_data"] = panel_to_dataset(panel)
+    if stats.data_vars:
+        groups["sample_stats"] = stats
+    return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in groups.items()})
 
 
 def stored_points(record: Record, problem: Problem) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 from atsm_bayes import catalogue
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError, notify, unknown_name
-from atsm_bayes.families import Family, find_family
+from atsm_bayes.families import FAMILIES, Family, built_in_family, find_family
 from atsm_bayes.families.settings import make_settings
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.prior.restrictions import checked_restrictions
@@ -41,6 +41,11 @@ class Specification:
     @property
     def definition(self) -> type[Family]:
         return self.kind or find_family(self.family)
+
+    @property
+    def is_defined(self) -> bool:
+        """False for a stored fit of a user's family that this process has not defined."""
+        return bool(self.kind or self.family in FAMILIES or built_in_family(self.family))
 
     def prepare(self, data: YieldPanel) -> YieldPanel:
         kind = self.definition
@@ -86,7 +91,7 @@ def specify(
     """From a zoo name, a TOML path or a Family subclass, and the user's changes to it."""
     own = source if isinstance(source, type) and issubclass(source, Family) else None
     path: Path | None = None
-    table: dict[str, Any] = {"family": own.name} if own else {}
+    table: dict[str, Any] = {"family": _own_name(own)} if own else {}
     if own is None:
         path, table = catalogue.read("models", source)
     for key, value in table.items():
@@ -117,6 +122,19 @@ def specify(
         specification = replace(specification, fallback_prior=fallback)
     built_in = kind.__module__.startswith("atsm_bayes.")
     return specification if built_in else replace(specification, kind=kind)
+
+
+def _own_name(kind: type[Family]) -> str:
+    """A stored fit finds its family by name, so a user's cannot take a built-in one's."""
+    name = getattr(kind, "name", None)
+    taken = "name" in vars(kind) and built_in_family(str(name)) not in (None, kind)
+    if taken or not isinstance(name, str):
+        raise SpecificationError(
+            f'The family {kind.__name__} needs a name of its own: add a line such as name = "mine".'
+        )
+    if missing := sorted(kind.__abstractmethods__):
+        raise SpecificationError(f"The family {name!r} lacks {', '.join(missing)}: define them.")
+    return name
 
 
 def _read_prior(

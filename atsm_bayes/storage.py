@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
+from atsm_bayes.data.storage import panel_from_dataset
 from atsm_bayes.errors import AtsmError, StorageError
 from atsm_bayes.files import replacing
 from atsm_bayes.limits import check_limit
 from atsm_bayes.process import find_process
-from atsm_bayes.record import Record
+from atsm_bayes.record import Record, inference_data
 from atsm_bayes.specification import Specification
 
 FORMAT_VERSION = 1
@@ -63,16 +63,8 @@ def _version() -> str:
         return "unknown"
 
 
-def inference_data(record: Record) -> xr.DataTree:
-    """The groups that ArviZ reads."""
-    groups = {"posterior": record.posterior, "observed_data": panel_to_dataset(record.panel)}
-    if record.stats.data_vars:
-        groups["sample_stats"] = record.stats
-    return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in groups.items()})
-
-
 def write_record(record: Record, path: str | os.PathLike[str]) -> None:
-    tree, process = inference_data(record), record.process
+    tree, process = inference_data(record.posterior, record.stats, record.panel), record.process
     arrays = {
         name: (("sample", *(f"{name}_{axis}" for axis in range(1, array.ndim))), array)
         for name, array in process.arrays.items()

@@ -12,7 +12,13 @@ import atsm_bayes as ab
 from benchmarks.panels import panel
 from benchmarks.shared import main
 
-DESIGN = {"start": "2000-01", "end": "2022-12", "window": 180, "seed": 1, "progress": False}
+DESIGN = {
+    "first_origin": "2000-01",
+    "last_origin": "2022-12",
+    "window": 180,
+    "seed": 1,
+    "progress": False,
+}
 SHOWN = ["rmse", "crps", "log_score", "coverage", "rmse_ratio", "crps_ratio", "crps_p"]
 
 

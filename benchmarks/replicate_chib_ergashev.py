@@ -106,9 +106,9 @@ def tables():
         ),
     )
 
-    runs = model.sample(data, "smc", draws=1000, chains=3, moves=6, seed=1, progress=False).details[
-        "runs"
-    ]["log_marginal_likelihood"]
+    runs = model.sample(
+        data, "smc", draws=1000, chains=3, sweeps=6, seed=1, progress=False
+    ).details["runs"]["log_marginal_likelihood"]
     evidence = {
         "Bridge, from NUTS": nuts.log_marginal_likelihood(),
         "Bridge, from tailored MH": tailored.log_marginal_likelihood(),

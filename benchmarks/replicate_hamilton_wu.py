@@ -131,7 +131,7 @@ def latent(data):
             search_seconds,
         ),
         "bootstrap replications certified, of 1,000": (
-            1000 - fit.details["bootstrap_failures"],
+            fit.details["bootstrap"].loc["succeeded", "replications"],
             seconds,
         ),
     }
@@ -172,7 +172,7 @@ def mf12(data):
         table[f"paper's {name}"] = np.array(numbers.split(), dtype=float)
     title = (
         f"Restricted MF12 beside table 7: the commonest of {optima['converged'].sum()} minima from "
-        f"100 starts, {fit.details['degrees_of_freedom']} degrees of freedom, "
+        f"100 starts, {fit.details['tests']['df'].item()} degrees of freedom, "
         f"{seconds:.0f} CPU seconds"
     )
     yield title, table

@@ -24,10 +24,13 @@ def backtest(
     ] = None,
     prior: choices.PriorName = None,
     settings: choices.Settings = None,
+    restrictions: choices.Restrictions = None,
     first_origin: Annotated[
         str | None, typer.Option(metavar="DATE", help="By default, two thirds into the sample.")
     ] = None,
-    last_origin: Annotated[str | None, typer.Option(metavar="DATE")] = None,
+    last_origin: Annotated[
+        str | None, typer.Option(metavar="DATE", help="By default, the last with an outcome.")
+    ] = None,
     horizons: Annotated[str, typer.Option(metavar="LIST", help="In periods.")] = "1,6,12",
     refit_every: Annotated[int, typer.Option(help="Periods between refits.")] = 12,
     window: Annotated[
@@ -39,7 +42,7 @@ def backtest(
     draws: choices.Draws = None,
     tune: choices.Tune = None,
     chains: choices.Chains = None,
-    seed: Seed = 1,
+    seed: Seed = 0,
     workers: choices.Workers = None,
     scheduler: choices.Scheduler = None,
     overwrite: Overwrite = False,
@@ -48,7 +51,8 @@ def backtest(
     from atsm_bayes.evaluation.backtest import backtest as run
     from atsm_bayes.parallel import open_executor
 
-    models = [choices.chosen_model(name, prior, settings, None) for name in model or ["gaussian"]]
+    names = model or ["gaussian"]
+    models = [choices.chosen_model(name, prior, settings, restrictions) for name in names]
     data = choices.chosen_data(source)
     given = choices.sampling(method, sampler=sampler, draws=draws, tune=tune, chains=chains)
     steps = [int(h) if h % 1 == 0 else h for h in choices.numbers("--horizons", horizons) or ()]
@@ -57,8 +61,8 @@ def backtest(
         result = run(
             models,
             data,
-            start=first_origin or data.dates[2 * len(data.dates) // 3],
-            end=last_origin,
+            first_origin=first_origin or data.dates[2 * len(data.dates) // 3],
+            last_origin=last_origin,
             horizons=steps,  # type: ignore[arg-type]
             refit_every=refit_every,
             window=window,

@@ -36,7 +36,7 @@ Sampler = Annotated[
 ]
 Method = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="A point estimate instead: ml, mcse, mcem, gmm or acm."),
+    typer.Option(metavar="NAME", help="A point estimate instead: ml, mcse, mcem, gmm, jsz or acm."),
 ]
 Options = Annotated[
     list[str] | None,

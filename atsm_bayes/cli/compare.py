@@ -20,7 +20,7 @@ def compare(
         typer.Option(metavar="DIR", help="Also write the table and the pooled forecast."),
     ] = None,
     horizon: Horizon = 12,
-    seed: Seed = 1,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Compare fits by marginal likelihood and one-step predictive score."""
@@ -33,6 +33,6 @@ def compare(
     comparison = compare_fits(loaded, seed=seed)
     say(repr(comparison))
     if out is not None:
-        write_csv(comparison.table, out / "comparison.csv")
+        write_csv(comparison.table(), out / "comparison.csv")
         write_forecast(loaded[str(fits[0])], comparison.forecast(horizon, seed=seed), out)
         say(f"\nResults are in {out}")

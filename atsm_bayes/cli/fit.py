@@ -38,7 +38,7 @@ def fit(
     tune: choices.Tune = None,
     chains: choices.Chains = None,
     horizon: Horizon = 12,
-    seed: Seed = 1,
+    seed: Seed = 0,
     workers: choices.Workers = None,
     scheduler: choices.Scheduler = None,
     overwrite: Overwrite = False,

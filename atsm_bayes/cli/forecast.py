@@ -62,7 +62,7 @@ def forecast(
             metavar="KEY=PATH", help="A scenario, such as 3=4,4.25 or 120-3=,,,0. Repeatable."
         ),
     ] = None,
-    seed: Seed = 1,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Forecast yields and macro series from a saved fit. A FILE adds later dates."""

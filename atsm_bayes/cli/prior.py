@@ -33,7 +33,7 @@ def prior(
         str | None, _belief("The long-run 10-year yield less that rate.")
     ] = None,
     half_life: Annotated[str | None, _belief("Of the most persistent factor, in years.")] = None,
-    seed: Seed = 1,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate yields from a prior. Given beliefs, first write DIR/prior.toml to meet them."""

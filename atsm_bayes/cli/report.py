@@ -17,7 +17,7 @@ def report(
     ] = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     horizon: Horizon = 12,
-    seed: Seed = 1,
+    seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Write one self-contained page about a saved fit."""

@@ -5,5 +5,6 @@ METHODS = {
     "mcse": None,
     "mcem": None,
     "gmm": None,
+    "jsz": None,
     "acm": None,
 }

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.checks import whole_number
-from atsm_bayes.errors import SpecificationError, notify
+from atsm_bayes.errors import notify
 from atsm_bayes.estimators.bias import corrected, estimate_bias
 from atsm_bayes.families.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
@@ -60,10 +59,7 @@ def run_estimator(
     executor: Executor | None,
 ) -> Result:
     """The options that these estimators share."""
-    replications = whole_number("bootstrap", bootstrap, 0)
-    if not isinstance(bias_correction, bool | np.bool_):
-        raise SpecificationError(f"bias_correction is {bias_correction!r}: give True or False.")
-    check_limit("result", replications * estimator.problem.size)
+    check_limit("result", bootstrap * estimator.problem.size)
     system, regressions = estimator.family.system, estimator.family.regressions
     for_bias, for_starts, for_samples = rng.spawn(3)
     bias, details = None, {}
@@ -81,9 +77,9 @@ def run_estimator(
             "forecasts and premia are too. Use a longer sample, or sample with a prior."
         )
     result.details |= details | {"largest_root": root}
-    if replications:
+    if bootstrap:
         plan = _Plan(estimator, regressions, bias, result.estimate)
-        _record(result, _replicate(plan, for_samples, replications, executor))
+        _record(result, _replicate(plan, for_samples, bootstrap, executor))
     return result
 
 
@@ -139,10 +135,9 @@ def _record(result: Result, outcomes: Sequence[Array | str]) -> None:
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     counts = pd.Series({"succeeded": len(draws)} | reasons, name="replications")
     result.details["bootstrap"] = counts.rename_axis("outcome").to_frame()
-    result.details["bootstrap_failures"] = failed = reasons.total()
     if draws:
         result.points = np.array(draws)[None]
-    if failed:
+    if failed := reasons.total():
         why = ", ".join(f"{reason}: {count}" for reason, count in reasons.most_common())
         message = (
             f"{failed} of {len(outcomes)} bootstrap replications failed and were left out ({why})."

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from atsm_bayes.checks import whole_number
 from atsm_bayes.estimators.bootstrap import Estimator, run_estimator
 from atsm_bayes.estimators.mcse import MinimumChiSquare, outcome_of
 from atsm_bayes.estimators.surface import EXACT, Surface, distinct, result_of
@@ -29,7 +28,7 @@ def estimate(
     executor: Executor | None = None,
 ) -> Result:
     """`starts` are those of minimum chi-square, whose best few minima are climbed from."""
-    estimator = ChenScott(problem, starts, whole_number("rounds", rounds, 0))
+    estimator = ChenScott(problem, starts, rounds)
     return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
 
 

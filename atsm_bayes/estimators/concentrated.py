@@ -4,16 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from atsm_bayes.checks import whole_number
 from atsm_bayes.errors import SpecificationError, notify
 from atsm_bayes.estimators.ml import covariance_at
+from atsm_bayes.estimators.tables import optima_table, search_columns
 from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, Shocks
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.optimise import Optimum, maximise, merge, search
@@ -30,12 +29,6 @@ from atsm_bayes.tape import Tape
 _SLOPES, _ERRORS = ("Lambda_fh", "Lambda_f"), ("error_sd", "error_mix")
 # An estimate this close to a bound, in the parameter's own unit, is on it.
 _ON_BOUND = 1e-3
-
-
-def _checked_ridge(ridge: object) -> float:
-    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
-        raise SpecificationError(f"ridge is {ridge!r}: give a number, zero or more.")
-    return float(ridge)
 
 
 class Concentration:
@@ -61,7 +54,7 @@ class Concentration:
         apart: Sequence[str] = (),
     ) -> None:
         assert isinstance(problem.family, CurveModel)
-        self.declared, self.ridge = problem, _checked_ridge(ridge)
+        self.declared, self.ridge = problem, ridge
         family = self.family = problem.family.for_estimation()
         self.problem = Problem(family, None, problem.restrictions)
         self._shocks = shocks or getattr(family, "shocks", None)
@@ -206,7 +199,6 @@ class Concentration:
         return other if np.isclose(heights[0], heights[1], rtol=0, atol=1e-3) else point
 
     def starts(self, rng: np.random.Generator, count: int | None) -> Array:
-        count = None if count is None else whole_number("starts", count)
         return self.problem.starts(self.full_density, rng, count)[:, self.outer]
 
     def at_bounds(self, point: Array) -> list[str]:
@@ -235,7 +227,9 @@ def estimate(
 
     Starts take each region of the likelihood in turn. `rounds` limits the restarts of BFGS.
     """
-    profile, rounds = Concentration(problem, ridge), whole_number("rounds", rounds, 0)
+    if ridge < 0:
+        raise SpecificationError(f"ridge is {ridge!r}: give a number, 0 or more.")
+    profile = Concentration(problem, ridge)
     free = profile.starts(rng, starts)
     if executor is None:
         optima = search(profile.density, free, rounds=rounds)
@@ -275,18 +269,13 @@ def _climb(problem: Problem, ridge: float, rounds: int, start: Array) -> Optimum
 
 
 def _table(profile: Concentration, optima: Sequence[Optimum], points: Array) -> pd.DataFrame:
-    problem = profile.problem
-    index = pd.RangeIndex(1, len(optima) + 1, name="optimum")
+    problem, height = profile.problem, "penalised_loglik" if profile.ridge else "loglik"
+    columns = {height: [optimum.value for optimum in optima]} | search_columns(optima)
+    columns["at_bounds"] = ["; ".join(profile.at_bounds(point)) for point in points]
     regions = [profile.family.region(problem.values(point)) for point in points]
-    columns = {
-        "penalised_loglik" if profile.ridge else "loglik": [optimum.value for optimum in optima],
-        "starts": [optimum.hits for optimum in optima],
-        "converged": [optimum.converged for optimum in optima],
-        "at_bounds": ["; ".join(profile.at_bounds(point)) for point in points],
-    } | ({} if regions[0] is None else {"region": regions})
-    return pd.concat(
-        [pd.DataFrame(columns, index), pd.DataFrame(points, index, problem.labels)], axis=1
-    )
+    if regions[0] is not None:
+        columns["region"] = regions
+    return optima_table(problem, points, **columns)
 
 
 def result_at(profile: Concentration, point: Array, converged: bool) -> Result:
@@ -318,4 +307,4 @@ def result_at(profile: Concentration, point: Array, converged: bool) -> Result:
         )
     loglik = float(problem.likelihood(free)[0])
     result = Result.of_estimate(point, covariance=covariance, loglik=loglik)
-    return replace(result, details={"at_bounds": "; ".join(bound)})
+    return replace(result, details={"at_bounds": bound})

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor import grad
-from scipy import stats
 
 from atsm_bayes.checks import whole_number
 from atsm_bayes.estimators.ml import covariance_at
+from atsm_bayes.estimators.tables import chi_square_tests, optima_table, search_columns
 from atsm_bayes.inference.criterion import Conditions, Criterion
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.optimise import WIDEST, Optimum, maximise, merge
@@ -44,7 +43,6 @@ def estimate(
 ) -> Result:
     """`null` gives restrictions for a distance-difference test. See docs/quasi-bayes.md."""
     options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
-    starts = None if starts is None else whole_number("starts", starts)
     rounds, conditions = whole_number("rounds", rounds), Conditions(problem, options)
     weights, preliminary, problems = conditions.settle("likelihood", rng, starts)
     criterion = conditions.criterion(weights, options)
@@ -75,16 +73,13 @@ def estimate(
         at_estimate = replace(options, scheme="two-step", lags=weights.lags)
         weights = weigh(conditions.series(points[0]), at_estimate, conditions.labels)
 
-    table = pd.DataFrame(points, pd.RangeIndex(1, len(optima) + 1, name="optimum"), problem.labels)
-    table.insert(0, "converged", [optimum.converged for optimum in optima])
-    table.insert(0, "starts", [optimum.hits for optimum in optima])
-    table.insert(0, "distance", [-2 * optimum.value for optimum in optima])
+    distances = [-2 * optimum.value for optimum in optima]
     return Result.of_estimate(
         points[0],
         covariance=_covariance(conditions, criterion, weights, best),
         details={
-            "optima": table,
-            "tests": _test_table(tests, chi_square=weighting != "diagonal"),
+            "optima": optima_table(problem, points, distance=distances, **search_columns(optima)),
+            "tests": chi_square_tests(tests, valid=weighting != "diagonal"),
             "moments": conditions.table(points[:1]),
             "lags": weights.lags,
         },
@@ -130,12 +125,6 @@ def _minima(criterion: Problem, frees: Iterable[Array], rounds: int) -> list[Opt
             end = replace(held, value=value, converged=False)
         found = merge(found, end)
     return found
-
-
-def _test_table(tests: Mapping[str, tuple[float, int]], chi_square: bool) -> pd.DataFrame:
-    table = pd.DataFrame(list(tests.values()), pd.Index(tests, name="test"), ["statistic", "df"])
-    table["p_value"] = stats.chi2.sf(table["statistic"], table["df"]) if chi_square else np.nan
-    return table
 
 
 def exact_jacobian(criterion: Problem, free: Array) -> Array:

@@ -12,7 +12,6 @@ from itertools import islice
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.checks import whole_number
 from atsm_bayes.estimators.bootstrap import Estimator, run_estimator
 from atsm_bayes.estimators.mcse import outcome_of
 from atsm_bayes.estimators.surface import Surface, distinct, result_of
@@ -23,20 +22,22 @@ from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.transforms import Values
 
+_STARTS = 6
+
 
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
     *,
-    starts: int = 6,
+    starts: int | None = None,
     rounds: int = 15,
     bootstrap: int = 0,
     bias_correction: bool = False,
     executor: Executor | None = None,
 ) -> Result:
     """`rounds` limits the restarts of BFGS in each climb."""
-    limits = whole_number("starts", starts), whole_number("rounds", rounds, 0)
-    return run_estimator(Concentrated(problem, *limits), rng, bootstrap, bias_correction, executor)
+    estimator = Concentrated(problem, starts or _STARTS, rounds)
+    return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
 
 
 @dataclass(frozen=True)

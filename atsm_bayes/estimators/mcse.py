@@ -7,12 +7,11 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from atsm_bayes.checks import whole_number
 from atsm_bayes.errors import SpecificationError, notify
 from atsm_bayes.estimators.bootstrap import Estimator, run_estimator
 from atsm_bayes.estimators.surface import EXACT, End, Surface, distinct, result_of
+from atsm_bayes.estimators.tables import chi_square_tests
 from atsm_bayes.families.exact import ExactlyPriced, Guess
 from atsm_bayes.families.regressions import Regressions
 from atsm_bayes.inference.problem import Problem
@@ -35,8 +34,6 @@ def estimate(
     executor: Executor | None = None,
 ) -> Result:
     """With `full_information`, MF12 takes no parameter from a first-stage regression."""
-    if not isinstance(full_information, bool):
-        raise SpecificationError(f"full_information is {full_information!r}: give True or False.")
     estimator = MinimumChiSquare(problem, starts, full_information)
     return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
 
@@ -94,7 +91,7 @@ class MinimumChiSquare(Estimator):
 
     def minima(self, regressions: Regressions, rng: np.random.Generator) -> list[End]:
         """Unless `starts` is given, an exact solution ends the search, or a few that all agree."""
-        count = _MOST_STARTS if self.starts is None else whole_number("starts", self.starts)
+        count = self.starts or _MOST_STARTS
         statistics, table = self.family.statistics(regressions), self.family.system.table
         ends, least = list[End](), np.inf
         with np.errstate(all="ignore"):
@@ -116,9 +113,7 @@ class MinimumChiSquare(Estimator):
         result = result_of(self.surface, ends, covariance, chi_square=[end.loss for end in ends])
         freedom = self.surface.n_discrepancies - rank
         result.details |= {
-            "chi_square": float(best.loss),
-            "degrees_of_freedom": freedom,
-            "p_value": float(stats.chi2.sf(best.loss, freedom)) if freedom else np.nan,
+            "tests": chi_square_tests({"chi-square": (float(best.loss), freedom)}),
             "reduced_form": _reduced_form_table(self.problem, regressions, best.point),
         }
         if self._just_identified and best.loss >= EXACT:

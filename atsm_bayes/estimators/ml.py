@@ -5,9 +5,9 @@ from concurrent.futures import Executor
 from functools import partial, reduce
 
 import numpy as np
-import pandas as pd
 
 from atsm_bayes.errors import notify
+from atsm_bayes.estimators.tables import optima_table, search_columns
 from atsm_bayes.inference.optimise import Optimum, maximise, merge, search
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
@@ -45,10 +45,8 @@ def result_at(problem: Problem, optima: Sequence[Optimum]) -> Result:
             "if it still stops, the likelihood may rise toward a constraint, so restrict the model."
         )
     points = problem.constrain(np.array([optimum.free for optimum in optima]))
-    table = pd.DataFrame(points, pd.RangeIndex(1, len(optima) + 1, name="optimum"), problem.labels)
-    table.insert(0, "converged", [optimum.converged for optimum in optima])
-    table.insert(0, "starts", [optimum.hits for optimum in optima])
-    table.insert(0, "loglik", [optimum.value for optimum in optima])
+    logliks = [optimum.value for optimum in optima]
+    table = optima_table(problem, points, loglik=logliks, **search_columns(optima))
     return Result.of_estimate(
         points[0],
         covariance=covariance_at(problem, best, problem.likelihood.curvature(best.free, best.root)),

@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
 from atsm_bayes.errors import EstimationError, notify
+from atsm_bayes.estimators.tables import optima_table
 from atsm_bayes.families.least_squares import levenberg_marquardt, slopes_at
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.optimise import maximise
@@ -195,14 +195,13 @@ def distinct(ends: Sequence[End]) -> list[End]:
 def result_of(surface: Surface, ends: Sequence[End], covariance: Array, **columns: Any) -> Result:
     """The estimate at the first of `ends`, with a table of all, judged on the data as they are."""
     problem, family, best = surface.problem, surface.family, ends[0]
-    statistics, numbers = family.statistics(family.regressions), range(1, len(ends) + 1)
+    statistics = family.statistics(family.regressions)
     logliks = [surface.loglik(end.point, statistics) for end in ends]
     columns |= {"loglik": logliks, "starts": [end.hits for end in ends]}
     columns |= {key: [getattr(end, key) for end in ends] for key in ("converged", "normalised")}
-    points = pd.DataFrame([end.point for end in ends], numbers, problem.labels)
     ceiling = family.reduced_form_loglik
     details = {
-        "optima": pd.DataFrame(columns, numbers).join(points).rename_axis("optimum"),
+        "optima": optima_table(problem, [end.point for end in ends], **columns),
         "reduced_form_loglik": ceiling,
         "certified": bool(abs(ceiling - logliks[0]) < 10 * EXACT),
     }

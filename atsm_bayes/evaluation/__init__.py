@@ -1,1 +1,1 @@
-"""Judging models: backtests, comparison and calibration. These take whole models and fits."""
+"""Judging models: backtests and comparison. These take whole models and fits."""

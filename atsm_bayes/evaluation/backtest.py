@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from atsm_bayes.analysis.forecast import checked_horizon
 from atsm_bayes.analysis.pooling import pool_weights, pooled
-from atsm_bayes.checks import by_name, maturity_list, whole_number
+from atsm_bayes.checks import by_name, chosen_seed, maturity_list, whole_number
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.errors import (
@@ -21,9 +21,10 @@ from atsm_bayes.errors import (
     notify,
     unknown_name,
 )
+from atsm_bayes.evaluation.backtest_result import Backtest
 from atsm_bayes.evaluation.rivals import RIVALS
-from atsm_bayes.evaluation.scores import diebold_mariano, score
-from atsm_bayes.evaluation.windows import Outcome, Window, keep, origin_generator, recall
+from atsm_bayes.evaluation.scores import score
+from atsm_bayes.evaluation.windows import Design, Outcome, Window, keep, recall
 from atsm_bayes.files import make_folder
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.limits import check_limit
@@ -31,88 +32,28 @@ from atsm_bayes.modelling import Model
 from atsm_bayes.parallel import run_each, using
 from atsm_bayes.progress import counted
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_BASELINE, _POOL = "random walk", "pool"
+_POOL = "pool"
 _FEWEST_DATES = 24
-
-
-class Backtest:
-    """`scores` has a row for each model, origin, horizon and maturity. `windows` has one for each
-    refit, with its status. `weights` has the pool's, if there are several models."""
-
-    def __init__(
-        self, scores: pd.DataFrame, windows: pd.DataFrame, weights: pd.DataFrame | None
-    ) -> None:
-        self.scores, self.windows, self.weights = scores, windows, weights
-
-    def table(self, by_maturity: bool = True) -> pd.DataFrame:
-        """Mean scores on the outcomes that every model forecast.
-
-        The ratios are to the random walk, so below one is better, and the p-values are
-        Diebold-Mariano tests against it. Coverage is of the 90% band.
-        """
-        scores = self.scores.assign(squared=self.scores["error"] ** 2)
-        complete = (
-            scores["crps"].notna().groupby(["origin", "horizon", "maturity"]).transform("all")
-        )
-        levels = ["model", "horizon", *["maturity"] * by_maturity]
-        losses = scores[complete].groupby([*levels, "origin"], sort=False).mean()
-        rows = {}
-        for key, own in losses.groupby(levels, sort=False):
-            own, base = own.droplevel(levels), losses.xs((_BASELINE, *key[1:]), level=levels)
-            rows[key] = {
-                "origins": len(own),
-                "rmse": np.sqrt(own["squared"].mean()),
-                "crps": own["crps"].mean(),
-                "log_score": own["log_score"].mean(),
-                "coverage": own["covered"].mean(),
-                "rmse_ratio": np.sqrt(own["squared"].mean() / base["squared"].mean()),
-                "crps_ratio": own["crps"].mean() / base["crps"].mean(),
-                "rmse_p": diebold_mariano((own["squared"] - base["squared"]).to_numpy(), key[1]),
-                "crps_p": diebold_mariano((own["crps"] - base["crps"]).to_numpy(), key[1]),
-            }
-        if not rows:
-            raise EstimationError("No outcome was forecast by every model: see `windows` for why.")
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(levels)
-
-    def pit(self, bins: int = 10) -> pd.DataFrame:
-        """The share of outcomes in each bin of the forecast's distribution. Flat is calibrated."""
-        values = self.scores["pit"].dropna()
-        edges = (np.minimum(np.floor(values * whole_number("bins", bins)), bins - 1) + 1) / bins
-        counts = edges.groupby(["model", "horizon", "maturity"], sort=False).value_counts(
-            normalize=True
-        )
-        return counts.unstack(fill_value=0.0).reindex(
-            columns=np.arange(1, bins + 1) / bins, fill_value=0.0
-        )
-
-    def plot(self) -> "Figure":
-        """PIT histograms by model and horizon, over all maturities."""
-        from atsm_bayes.plots.evaluation import pit_histograms
-
-        return pit_histograms(self.pit())
 
 
 def backtest(
     models: Model | Sequence[Model] | Mapping[str, Model],
     data: YieldPanel,
     *,
-    start: object,
-    end: object = None,
+    first_origin: object,
+    last_origin: object = None,
     horizons: Sequence[int] = (1, 6, 12),
     refit_every: int = 12,
     window: int | None = None,
     method: str | Mapping[str, str] | None = None,
     options: Mapping[str, Any] | None = None,
     paths: int = 2000,
-    seed: int = 0,
+    seed: int | None = 0,
     executor: Executor | int | None = None,
     folder: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast from every date from `start` to `end`, with only the data known by then.
+    """Forecast from each date from `first_origin` to `last_origin`, with the data known by then.
 
     Parameters
     ----------
@@ -122,120 +63,99 @@ def backtest(
     method, options
         An estimator to use in place of sampling, or one for each of some models by name, and
         arguments for `sample` or `estimate`.
+    paths
+        Simulated from each origin, for the scores.
     executor
         Or a number of local processes. By default, one a core. It does not change the results.
     folder
         Finished windows are kept here, so that a backtest that was interrupted resumes.
     """
     named = by_name(models, Model, lambda model: model.name, reserved=(*RIVALS, _POOL))
-    horizons = sorted(
-        {checked_horizon(h) for h in (horizons if np.iterable(horizons) else [horizons])}
-    )
+    steps = sorted(set(map(checked_horizon, horizons if np.iterable(horizons) else [horizons])))
     refit_every, paths = whole_number("refit_every", refit_every), whole_number("paths", paths, 20)
-    panel = prepare_discrete(data)
-    origins = panel.select(start, end).dates
-    origins = (
-        origins[origins < panel.dates[-min(horizons)]]
-        if horizons and len(panel.dates) > horizons[0]
-        else origins[:0]
+    window = None if window is None else whole_number("window", window, _FEWEST_DATES)
+    panel, seed = prepare_discrete(data), chosen_seed(seed)
+    origins = _origins(panel, first_origin, last_origin, steps)
+    # The first date of the sample that each origin sees.
+    positions = panel.dates.get_indexer(origins)
+    sample_starts = panel.dates[(positions + 1 - (window or len(panel.dates))).clip(0)]
+    maturities = _scored_maturities(panel.yields.loc[sample_starts[0] : origins[0]])
+    design = Design(steps, maturities, paths, seed)
+    check_limit("result", (len(named) + 3) * len(origins) * int(np.prod(design.shape)))
+
+    jobs = []
+    for name, own_method in _methods(named, method).items():
+        named[name]._check_options(own_method, options or {})
+        for first in range(0, len(origins), refit_every):
+            own = origins[first : first + refit_every]
+            seen = panel.select(sample_starts[first], own[-1])
+            jobs.append(Window(name, named[name], own_method, options or {}, seen, own, design))
+    outcomes = _run(jobs, executor, None if folder is None else Path(folder), progress)
+
+    yields, pairs = panel.yields[maturities], list(zip(jobs, outcomes, strict=True))
+    draws = {n: np.concatenate([o.draws for job, o in pairs if job.name == n]) for n in named}
+    for name in RIVALS:
+        spans = zip(sample_starts, origins, strict=True)
+        draws[name] = np.array([_rival(name, yields.loc[a:b], design) for a, b in spans])
+    realised = np.stack([yields.shift(-step).loc[origins].to_numpy() for step in steps], axis=1)
+    scored, weights = {name: _score(own, realised) for name, own in draws.items()}, None
+    index = pd.MultiIndex.from_product(
+        [origins, steps, maturities], names=["origin", "horizon", "maturity"]
     )
+    if len(named) > 1:
+        log_scores = np.stack([scored[name]["log_score"] for name in named], axis=-1)
+        mixed, shares = _pool([draws[name] for name in named], log_scores, steps)
+        scored[_POOL], rows = _score(mixed, realised), index.droplevel("maturity").unique()
+        weights = pd.DataFrame(shares.reshape(-1, len(named)), rows, list(named))
+    frames = {
+        name: pd.DataFrame({column: values.ravel() for column, values in own.items()}, index)
+        for name, own in scored.items()
+    }
+    return Backtest(pd.concat(frames, names=["model"]), _window_table(jobs, outcomes), weights)
+
+
+def _origins(panel: YieldPanel, first: object, last: object, steps: list[int]) -> pd.DatetimeIndex:
+    """The dates asked for that have an outcome at some horizon."""
+    origins = panel.select(first, last).dates
+    origins = origins[origins.isin(panel.dates[: -steps[0]] if steps else [])]
     if origins.empty:
         raise DataError(
             "No origin has an outcome to forecast: start earlier, or shorten the horizons."
         )
-    first = panel.dates.get_loc(origins[0])
-    window = None if window is None else whole_number("window", window, _FEWEST_DATES)
-    if first + 1 < _FEWEST_DATES:
+    if (behind := (panel.dates <= origins[0]).sum()) < _FEWEST_DATES:
         raise DataError(
-            f"The first origin has {first + 1} dates behind it: start after at least "
-            f"{_FEWEST_DATES}."
+            f"The first origin has {behind} dates behind it: start after at least {_FEWEST_DATES}."
         )
-    known = panel.yields.iloc[max(0, first + 1 - (window or first + 1)) : first + 1].notna().any()
+    return origins
+
+
+def _scored_maturities(first_sample: pd.DataFrame) -> list[float]:
+    known = first_sample.notna().any()
     if not known.all():
         notify(
             f"Not scored, as they start after the first origin: {list(known.index[~known])} months."
         )
-    maturities = maturity_list(known.index[known])
-    check_limit("result", (len(named) + 3) * len(origins) * paths * len(horizons) * len(maturities))
+    return maturity_list(known.index[known])
 
-    def sample_from(position: int) -> pd.Timestamp:
-        return panel.dates[0 if window is None else max(0, position + 1 - window)]
 
-    for name in method if isinstance(method, Mapping) else ():
+def _methods(
+    named: Mapping[str, Model], method: str | Mapping[str, str] | None
+) -> dict[str, str | None]:
+    """Each model's estimator, or None where it is sampled."""
+    if not isinstance(method, Mapping):
+        return dict.fromkeys(named, method)
+    for name in method:
         if name not in named:
             raise unknown_name("model", name, named)
-    jobs = []
-    for name, model in named.items():
-        own_method = method.get(name) if isinstance(method, Mapping) else method
-        model._check_options(own_method, options or {})
-        for offset in range(0, len(origins), refit_every):
-            own = origins[offset : offset + refit_every]
-            seen = panel.select(sample_from(first + offset), own[-1])
-            jobs.append(
-                Window(
-                    name,
-                    model,
-                    seen,
-                    own,
-                    horizons,
-                    maturities,
-                    paths,
-                    whole_number("seed", seed, 0),
-                    own_method,
-                    dict(options or {}),
-                )
-            )
-    outcomes = _run(jobs, executor, None if folder is None else Path(folder), progress)
+    return {name: method.get(name) for name in named}
 
-    draws = {
-        name: np.concatenate(
-            [o.draws for job, o in zip(jobs, outcomes, strict=True) if job.name == name]
-        )
-        for name in named
-    }
-    yields = panel.yields[maturities]
-    for name, rival in RIVALS.items():
-        samples = (
-            yields.loc[sample_from(first + i) : origin].to_numpy()
-            for i, origin in enumerate(origins)
-        )
-        draws[name] = np.array(
-            [
-                rival(
-                    sample,
-                    np.array(maturities, float),
-                    horizons,
-                    paths,
-                    origin_generator(seed, name, origin),
-                )
-                if np.isfinite(sample).any(axis=0).all()
-                else np.full((paths, len(horizons), len(maturities)), np.nan)
-                for sample, origin in zip(samples, origins, strict=True)
-            ]
-        )
-    realised = np.stack(
-        [yields.shift(-horizon).loc[origins].to_numpy() for horizon in horizons], axis=1
-    )
-    index = pd.MultiIndex.from_product(
-        [origins, horizons, maturities], names=["origin", "horizon", "maturity"]
-    )
-    scored = {name: _score(own, realised) for name, own in draws.items()}
-    weights = None
-    if len(named) > 1:
-        mixed, shares = _pool(
-            [draws[n] for n in named],
-            np.stack([scored[n]["log_score"] for n in named], -1),
-            horizons,
-        )
-        scored[_POOL] = _score(mixed, realised)
-        weights = pd.DataFrame(
-            shares.reshape(-1, len(named)), index.droplevel("maturity").unique(), list(named)
-        )
-    frames = {
-        name: pd.DataFrame({k: v.ravel() for k, v in own.items()}, index)
-        for name, own in scored.items()
-    }
-    return Backtest(pd.concat(frames, names=["model"]), _window_table(jobs, outcomes), weights)
+
+def _rival(name: str, sample: pd.DataFrame, design: Design) -> Array:
+    """A benchmark's paths from the sample's last date, or NaN if some maturity has no data."""
+    if not sample.notna().any().all():
+        return np.full(design.shape, np.nan)
+    months, rng = np.array(design.maturities, float), design.generator(name, sample.index[-1])
+    return RIVALS[name](sample.to_numpy(), months, design.horizons, design.paths, rng)
 
 
 def _run(

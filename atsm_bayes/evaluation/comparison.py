@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
+from atsm_bayes.analysis.fitted import SAMPLE
 from atsm_bayes.analysis.pooling import pool_weights, pooled
 from atsm_bayes.checks import by_name, generator, whole_number
 from atsm_bayes.errors import DataError, SpecificationError
@@ -17,13 +18,17 @@ _DRAWS = 1000
 
 
 class Comparison:
-    """`table` has a row for each fit, and `scores` each date's one-step log score."""
+    """Fits side by side. `scores` has each one's one-step log score by date."""
 
     def __init__(self, fits: Mapping[str, Fit], table: pd.DataFrame, scores: pd.DataFrame) -> None:
-        self._fits, self.table, self.scores = dict(fits), table, scores
+        self._fits, self._table, self.scores = dict(fits), table, scores
 
     def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:.2f}".format)
+        return self._table.to_string(float_format="{:.2f}".format)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each fit: its evidence, its predictive score and its weight in the pool."""
+        return self._table.copy()
 
     def forecast(
         self,
@@ -35,28 +40,21 @@ class Comparison:
     ) -> xr.Dataset:
         """`Fit.forecast`'s yields and macro series, mixed by the table's pool weights."""
         rng, draws = generator(seed), whole_number("draws", draws)
-        own = [
-            fit.forecast(
-                horizon,
-                maturities,
-                draws=-(-draws // fit._fitted.shape[0]),
-                seed=int(rng.integers(2**32)),
-            ).drop_dims("factor")
-            for fit in self._fits.values()
-        ]
-        weights, variables = self.table["pool_weight"].to_numpy(), {}
-        order = rng.permutation(draws)
+        own = []
+        for fit in self._fits.values():
+            per_chain = -(-draws // fit._fitted.shape[0])
+            forecast = fit.forecast(
+                horizon, maturities, draws=per_chain, seed=int(rng.integers(2**32))
+            )
+            own.append(forecast.drop_dims("factor"))
+        labels = own[0].drop_dims(SAMPLE)
+        # Fits may hold the same macro series in different orders.
+        own = [forecast.reindex_like(labels) for forecast in own]
+        weights, order, mixed = self._table["pool_weight"].to_numpy(), rng.permutation(draws), {}
         for name, template in own[0].items():
-            stacks = [
-                each[name].to_numpy().reshape(-1, *template.shape[2:])[:draws] for each in own
-            ]
-            variables[name] = (template.dims, pooled(stacks, weights)[None, order])
-        coords = {
-            **own[0].drop_dims(["chain", "draw"]).coords,
-            "chain": [0],
-            "draw": np.arange(draws),
-        }
-        return xr.Dataset(variables, coords)
+            stacks = [x[name].to_numpy().reshape(-1, *template.shape[2:])[:draws] for x in own]
+            mixed[name] = (template.dims, pooled(stacks, weights)[None, order])
+        return xr.Dataset(mixed, {**labels.coords, "chain": [0], "draw": np.arange(draws)})
 
 
 def _check_comparable(fits: Mapping[str, Fit]) -> None:

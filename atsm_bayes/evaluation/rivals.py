@@ -49,4 +49,5 @@ def nelson_siegel(
     return curves + error_sd * rng.standard_normal(curves.shape)
 
 
-RIVALS = {"random walk": random_walk, "Nelson-Siegel": nelson_siegel}
+BASELINE = "random walk"
+RIVALS = {BASELINE: random_walk, "Nelson-Siegel": nelson_siegel}

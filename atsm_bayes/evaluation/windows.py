@@ -17,7 +17,9 @@ from atsm_bayes.analysis.updating import extended
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import AtsmError, AtsmWarning
 from atsm_bayes.files import replacing
+from atsm_bayes.kernels.jit import Array
 from atsm_bayes.modelling import Model
+from atsm_bayes.process import Process
 
 # Filtering is what costs time, so paths beyond this many share a draw and its last state.
 _MOST_DRAWS = 400
@@ -29,38 +31,39 @@ class Outcome(NamedTuple):
     message: str
 
 
-def origin_generator(seed: int, name: str, origin: pd.Timestamp) -> np.random.Generator:
-    """Random numbers that depend on no other origin, and on no other model."""
-    return np.random.default_rng(
-        [seed, origin.toordinal(), *hashlib.sha256(name.encode()).digest()[:4]]
-    )
+class Design(NamedTuple):
+    """What every forecast of a backtest shares."""
+
+    horizons: Sequence[int]
+    maturities: Sequence[float]
+    paths: int
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of the draws from one origin."""
+        return self.paths, len(self.horizons), len(self.maturities)
+
+    def generator(self, name: str, origin: pd.Timestamp) -> np.random.Generator:
+        """Random numbers that depend on no other origin, and on no other model."""
+        digest = hashlib.sha256(name.encode()).digest()
+        return np.random.default_rng([self.seed, origin.toordinal(), *digest[:4]])
 
 
 @dataclass(frozen=True)
 class Window:
     name: str
     model: Model
-    data: YieldPanel  # from the window's first date to its last origin, and no further
-    origins: pd.DatetimeIndex
-    horizons: Sequence[int]
-    maturities: Sequence[float]
-    paths: int
-    seed: int
     method: str | None
     options: Mapping[str, Any]
+    data: YieldPanel  # from the window's first date to its last origin, and no further
+    origins: pd.DatetimeIndex
+    design: Design
 
     def file(self, folder: Path) -> Path:
         """Its name covers all that the outcome depends on, so a stale one is never taken."""
         data, specification = self.data, self.model._specification
-        settings = (
-            self.name,
-            self.horizons,
-            self.maturities,
-            self.paths,
-            self.seed,
-            self.method,
-            self.options,
-        )
+        settings = self.name, self.design, self.method, dict(self.options)
         parts = [specification.to_json(), json.dumps(settings, default=repr, sort_keys=True)]
         parts += [data.yield_type, data.compounding, str(self.origins.tolist())]
         parts += [frame.to_csv() for frame in (data.yields, data.macro) if frame is not None]
@@ -68,11 +71,7 @@ class Window:
         return folder / f"{self.origins[0]:%Y-%m-%d}-{digest}.npz"
 
     def run(self) -> Outcome:
-        draws = np.full(
-            (len(self.origins), self.paths, len(self.horizons), len(self.maturities)),
-            np.nan,
-            np.float32,
-        )
+        draws = np.full((len(self.origins), *self.design.shape), np.nan, np.float32)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AtsmWarning)  # The outcome carries what matters.
             try:
@@ -81,30 +80,26 @@ class Window:
                 return Outcome(draws, "failed", str(error))
 
     def _fill(self, draws: np.ndarray) -> Outcome:
-        sample = self.data.select(end=self.origins[0])
-        seed = int(origin_generator(self.seed, f"{self.name} fit", self.origins[0]).integers(2**32))
+        design, sample = self.design, self.data.select(end=self.origins[0])
+        seed = int(design.generator(f"{self.name} fit", self.origins[0]).integers(2**32))
         fit = self.model._fit(sample, self.method, seed, False, self.options)
-        process = fit._fitted.process.spread(min(self.paths, _MOST_DRAWS))
+        process = fit._fitted.process.spread(min(design.paths, _MOST_DRAWS))
         for position, origin in enumerate(self.origins):
-            rng, panel = origin_generator(self.seed, self.name, origin), fit.data
             seen = self.model._specification.prepare(self.data.select(end=origin))
             if seen.dates[-1] < origin:
                 continue  # No yields on this date, so there is nothing new to forecast from.
-            if origin > panel.dates[-1]:
-                panel = extended(panel, seen)
-            rounds = []
-            last = process.draw_last(panel, rng)
-            for _ in range(-(-self.paths // process.n_draws)):
-                states = simulate_states(process, last, max(self.horizons), rng)
-                rounds.append(
-                    measure(
-                        process, states[:, np.array(self.horizons) - 1], list(self.maturities), rng
-                    )
-                )
-            draws[position] = np.concatenate(rounds)[: self.paths]
-        return Outcome(
-            draws, "converged" if fit.converged else "not converged", " ".join(fit.problems)
-        )
+            panel = extended(fit.data, seen) if origin > fit.data.dates[-1] else fit.data
+            draws[position] = self._paths(process, panel, design.generator(self.name, origin))
+        status = "converged" if fit.converged else "not converged"
+        return Outcome(draws, status, " ".join(fit.problems))
+
+    def _paths(self, process: Process, panel: YieldPanel, rng: np.random.Generator) -> Array:
+        horizons, maturities, paths, _ = self.design
+        last, rounds = process.draw_last(panel, rng), []
+        for _ in range(-(-paths // process.n_draws)):
+            states = simulate_states(process, last, max(horizons), rng)[:, np.array(horizons) - 1]
+            rounds.append(measure(process, states, list(maturities), rng))
+        return np.concatenate(rounds)[:paths]
 
 
 def keep(outcome: Outcome, path: Path) -> None:

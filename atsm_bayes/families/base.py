@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, wraps
 from typing import Any, ClassVar
 
@@ -41,6 +42,11 @@ def shared[Result](method: Callable[[Any, Values], Result]) -> Callable[[Any, Va
     return remembered
 
 
+@dataclass(frozen=True)
+class _NoSettings:
+    pass
+
+
 class Family(ABC):
     """A family's equations, for given settings and a given panel.
 
@@ -51,7 +57,7 @@ class Family(ABC):
     #: What a model's TOML file calls it. Defining a subclass with a name registers it.
     name: ClassVar[str]
     #: A frozen dataclass with a default for each setting.
-    Settings: ClassVar[type]
+    Settings: ClassVar[type] = _NoSettings
     #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
     process: str = "gaussian"
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
@@ -130,11 +136,12 @@ class Family(ABC):
 
     @property
     def step_months(self) -> float:
-        """The time from one date to the next."""
+        """The time from one date to the next, in months."""
         return PERIOD_MONTHS[self.panel.frequency]
 
     @cached_property
     def yields(self) -> Array:
+        """Dates by maturities, in percent a year, with NaN where missing."""
         return np.array(self.panel.yields, order="C")
 
     @cached_property
@@ -145,6 +152,7 @@ class Family(ABC):
 
     @cached_property
     def series(self) -> list[str]:
+        """The names of the macro series."""
         return [] if self.panel.macro is None else list(self.panel.macro.columns)
 
     @cached_property

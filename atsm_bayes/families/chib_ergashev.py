@@ -33,7 +33,7 @@ _LATENT_RANGE = 6.0
 
 @dataclass(frozen=True)
 class Settings:
-    n_latent: int = 1
+    n_factors: int = 1  # latent ones
     #: Macro factors: their names, or how many to take from the panel in order.
     macro: tuple[str, ...] | int = 2
     #: The diagonal of H for the macro factors. The last repeats.
@@ -41,7 +41,7 @@ class Settings:
     filter: Form = "auto"
 
     def __post_init__(self) -> None:
-        check_factors("n_latent", self.n_latent)
+        check_factors("n_factors", self.n_factors)
         if not (self.macro_scales and min(self.macro_scales) > 0):
             raise SpecificationError("The setting macro_scales must list positive numbers.")
 
@@ -96,9 +96,9 @@ class ChibErgashev(Family):
 
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
-        self.n_latent, self.n_macro = settings.n_latent, len(self.series)
+        self.n_latent, self.n_macro = settings.n_factors, len(self.series)
         self.size = self.n_latent + self.n_macro
-        check_factors("n_latent", self.size)
+        check_factors("n_factors", self.size)
         self.require(maturities=self.n_latent + 1, dates=8 * self.size)
         scales = (*settings.macro_scales, *settings.macro_scales[-1:] * self.n_macro)
         self.H = np.array([_LATENT_H] * self.n_latent + list(scales[: self.n_macro]))

@@ -42,7 +42,7 @@ class Settings:
     #: The risk-neutral roots, from the largest.
     roots: Literal["phi-phi2-psi", "phi-psi-phi2", "psi-phi-phi2", "phi-phi2-phi4"] = "phi-phi2-psi"
     exact: Exact = "spread"
-    errors: Literal["full", "diagonal"] = "full"
+    errors: Literal["correlated", "by-maturity"] = "correlated"
     #: Macro factors: their names, or how many to take from the panel in order.
     macro: tuple[str, ...] | int = ()
     #: Whether macro factors enter bond prices, or only forecast the factors that do.

@@ -15,10 +15,17 @@ from atsm_bayes.ops.mixture import (
     mixture_loglik,
     risk_neutral_mixture,
 )
+from atsm_bayes.ops.polynomial import (
+    conditional_moments,
+    monomials,
+    stationary_moments,
+    yield_moments,
+)
 from atsm_bayes.ops.volatility import creal_wu_loadings, noncentral_gamma_logpdf, quadrature_loglik
 
 __all__ = [
     "Diffusion",
+    "conditional_moments",
     "creal_wu_loadings",
     "gaussian_loadings",
     "invert",
@@ -28,6 +35,7 @@ __all__ = [
     "mixture_filter",
     "mixture_loadings",
     "mixture_loglik",
+    "monomials",
     "noncentral_gamma_logpdf",
     "quadrature_loglik",
     "quasi_loglik",
@@ -36,4 +44,6 @@ __all__ = [
     "simulation_smoother",
     "stable_matrix",
     "stationary_cov",
+    "stationary_moments",
+    "yield_moments",
 ]

@@ -7,7 +7,7 @@ from pytensor.gradient import disconnected_grad
 
 from atsm_bayes.checks import whole_number
 from atsm_bayes.kernels.mixture import filtering, likelihood, loadings
-from atsm_bayes.kernels.mixture.cost import check_cost
+from atsm_bayes.limits import check_mixture_cost
 from atsm_bayes.ops.kernel_op import KernelOp
 from atsm_bayes.ops.linalg import Tensor
 
@@ -72,7 +72,7 @@ def _within_limits(op: KernelOp, system: Sequence[Tensor], degree: int) -> Tenso
     node = op.make_node(*system, min(degree, 2**31))
     known = op.lengths([tensor.type.shape for tensor in node.inputs])
     components, dates, series, states = (known.get(dim, 1) for dim in "bnpm")
-    check_cost(components, degree, dates, series, states)
+    check_mixture_cost(components, degree, dates, series, states)
     return node.outputs
 
 

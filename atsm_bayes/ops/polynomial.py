@@ -198,3 +198,19 @@ class YieldMoments:
         covariance = constant * self._signal_var + self._central(linear, before, 2)
         covariance += self._central(linear, self._pairs, 3) + self._central(quadratic, before, 3)
         return pt.sqr(self.square) + covariance + self._central(quadratic, self._pairs, 4)
+
+
+def yield_moments(
+    diffusion: Diffusion,
+    intercepts: Tensor,
+    loadings: Tensor,
+    noise_var: Tensor,
+    years: float,
+    noise_kurtosis: Tensor = 3.0,
+) -> YieldMoments:
+    """Stationary moments of y = intercepts + loadings X + noise, observed `years` apart.
+
+    `diffusion` is physical. The noise is symmetric, and independent across yields and dates.
+    """
+    factors = Centred(diffusion, stationary_moments(diffusion, 1)[1:])
+    return YieldMoments(factors, intercepts, loadings, noise_var, years, noise_kurtosis)

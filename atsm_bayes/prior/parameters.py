@@ -27,7 +27,7 @@ class Parameter:
     transform
         For a constraint that ties elements together, in place of bounds.
     pattern
-        What identifies the model: a number where an element is fixed, `FREE` where it is not.
+        What identifies the model: a number where an element is fixed, NaN where it is free.
         A transform must leave the fixed elements as they are.
     centre, unit
         A typical value and spread. They scale the free coordinates of unbounded elements, and a
@@ -52,7 +52,7 @@ class Free:
 
 
 def triangular(size: int, *, diagonal: float = FREE) -> np.ndarray:
-    """The pattern of a lower triangular matrix."""
+    """The pattern of a lower triangular matrix. A `diagonal` that is not NaN is fixed."""
     pattern = np.where(np.tri(size), FREE, 0.0)
     np.fill_diagonal(pattern, diagonal)
     return pattern

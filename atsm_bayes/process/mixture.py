@@ -8,11 +8,11 @@ import numpy as np
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.kernels.jit import Array, fixed_size
-from atsm_bayes.kernels.mixture.cost import check_cost
 from atsm_bayes.kernels.mixture.filtering import draw_last_component, forward
 from atsm_bayes.kernels.mixture.loadings import mixture_loadings
 from atsm_bayes.kernels.mixture.smoother import sample_backward
 from atsm_bayes.kernels.mixture.tree import System
+from atsm_bayes.limits import check_mixture_cost
 from atsm_bayes.process.base import (
     Filtered,
     Loadings,
@@ -99,7 +99,7 @@ class MixtureProcess(Process):
         """Call `function` on each draw's arguments of the kernel `forward`."""
         arrays, y, yields = self.arrays, self.observations(panel), self.loadings(self.maturities)
         size, degree = fixed_size(len(self.factors)), int(arrays["degree"][0])
-        check_cost(self._weights.shape[1], degree, len(y), y.shape[1], len(self.factors))
+        check_mixture_cost(self._weights.shape[1], degree, len(y), y.shape[1], len(self.factors))
         return over_draws(
             lambda mean, cov, *system: function(size, System(y, *system), mean, cov, degree),
             arrays["start_mean"],

@@ -26,7 +26,11 @@ def render(
 ) -> str:
     """`images` are PNGs by kind of plot that have been drawn already."""
     kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
-    kinds += ["macro-forecast"] * ("macro" in forecast) + ["parameters"] * (fit.kind != "estimate")
+    specification, summary = fit.model._specification, fit.summary()
+    if "macro" in forecast:
+        kinds.append("macro-forecast")
+    if fit.kind != "estimate" and specification.is_defined:  # The prior's draws need the family.
+        kinds.append("parameters")
     pictures = {}
     for kind in kinds:
         options = {"forecast": forecast} if "forecast" in kind else {}
@@ -45,7 +49,6 @@ def render(
         }
         for month in months
     ]
-    specification, summary = fit.model._specification, fit.summary()
     shown = [
         name
         for name in ("estimate", "se", "mean", "sd", "q05", "q95", "ess_bulk", "r_hat")

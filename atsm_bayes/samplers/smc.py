@@ -177,7 +177,7 @@ def sample(
     *,
     origin: str = "modes",
     threshold: float = 0.5,
-    moves: int = 4,
+    sweeps: int = 4,
     starts: int | None = None,
 ) -> Result:
     """Each chain is a separate run of `run.draws` particles, from the "modes" or the "prior"."""
@@ -190,7 +190,7 @@ def sample(
     modes = find_modes(density, problem.starts(density, run.rng, starts), run.rng)
     mixture = AroundModes([mode.bulk for mode in modes], [mode.log_mass for mode in modes])
     start: Origin = mixture if origin == "modes" else _FromPrior(problem, prior_mass, run.rng)
-    kernel = Tempering(density, start, draws, threshold, whole_number("moves", moves))
+    kernel = Tempering(density, start, draws, threshold, whole_number("sweeps", sweeps))
     runs = [kernel.run(rng) for rng in counted(run.rng.spawn(run.chains), "Runs", run.progress)]
     free, evidence, stages = map(np.array, zip(*runs, strict=True))
     nearest = mixture.components(free)[0].argmax(axis=0)
@@ -205,6 +205,6 @@ def sample(
     if np.ptp(evidence) > 2:
         problems.append(
             f"The runs' log marginal likelihoods differ by {np.ptp(evidence):.1f}, so they have "
-            "not found the same mass. Take more draws or more moves."
+            "not found the same mass. Take more draws or more sweeps."
         )
     return Result("posterior", problem.constrain(free), chains.stats, details, problems)

@@ -9,8 +9,7 @@ from atsm_bayes.analysis.forecast import measure
 from atsm_bayes.analysis.predictive_checks import predictive_checks
 from atsm_bayes.analysis.sample_features import ChangeGrid
 from atsm_bayes.analysis.simulation import simulate_history
-from atsm_bayes.errors import DataError, SpecificationError
-from atsm_bayes.limits import LimitError
+from atsm_bayes.errors import DataError, LimitError, SpecificationError
 from tests.mixtures import mixture_process
 from tests.support import panel_of, quietly, us_panel
 

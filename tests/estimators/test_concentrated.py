@@ -25,7 +25,7 @@ def profile_of(name="creal-wu-a1-3", ridge=0.0, **settings):
     ("settings", "searched"),
     [
         ({}, 16),  # As in the paper's section 5.
-        ({"name": "creal-wu-a0-3", "errors": "diagonal"}, 10),
+        ({"name": "creal-wu-a0-3", "errors": "by-maturity"}, 10),
         ({"restrictions": TIED, "ridge": 5.0, "macro": MACRO}, 23),
         ({"restrictions": {"mean_f[slope]": 0.3, "error_mix": 0}}, 26),
     ],
@@ -75,7 +75,7 @@ def test_an_estimate_on_the_boundary_is_named_and_an_executor_changes_nothing():
     with pytest.warns(ab.AtsmWarning, match="On the boundary"), ThreadPoolExecutor(1) as pool:
         fit = model.estimate(us_panel(), starts=1, executor=pool)
     assert fit.loglik == pytest.approx(estimated("creal-wu-a1-3").loglik, abs=1e-6)
-    bound = fit.details["at_bounds"].split("; ")
+    bound = fit.details["at_bounds"]
     assert fit.summary()["se"].filter(bound).isna().all()
     assert fit.summary().loc["kappa_1", "se"] > 0
 

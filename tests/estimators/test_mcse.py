@@ -33,13 +33,17 @@ def least_squares(y, x):
     return coefficients, residuals.T @ residuals / len(x), x.T @ x
 
 
+def chi_square_test(fit):
+    return fit.details["tests"].loc["chi-square"]
+
+
 def test_the_solution_is_certified_and_near_the_truth(panel, fit):
     yields = panel.yields.to_numpy()
     exact = yields[:, [0, 1, 3]]
     covs = least_squares(exact[1:], exact[:-1])[1], least_squares(yields[1:, [2]], exact[1:])[1]
     ceiling = -999 / 2 * sum(np.linalg.slogdet(2 * np.pi * np.e * cov)[1] for cov in covs)
     assert fit.loglik == pytest.approx(ceiling, abs=1e-7)
-    assert (fit.details["certified"], fit.details["degrees_of_freedom"]) == (True, 0)
+    assert (fit.details["certified"], chi_square_test(fit)["df"]) == (True, 0)
     for name, true in TABLE_1.items():
         rows, true = fit.summary().filter(regex=rf"^{name}(\[|$)", axis=0), np.ravel(true)
         assert (abs(rows["estimate"] - true[true != 0]) < 3.5 * rows["se"]).all()
@@ -71,13 +75,13 @@ def test_chi_square_is_equation_52_and_ml_does_a_little_better():
         np.kron(np.diag(1 / cov_2.diagonal()), gram_2),
     )
     details = fit.details
-    assert details["chi_square"] == pytest.approx(gaps @ information @ gaps, rel=1e-6)
+    assert chi_square_test(fit)["statistic"] == pytest.approx(gaps @ information @ gaps, rel=1e-6)
     np.testing.assert_allclose(
         np.sort(details["reduced_form"]["se"].iloc[:18]),
         np.sort(np.diag(linalg.inv(information))[:18] ** 0.5),
     )
-    assert (details["degrees_of_freedom"], details["certified"]) == (8, False)
-    assert details["p_value"] > 0.001
+    assert (chi_square_test(fit)["df"], details["certified"]) == (8, False)
+    assert chi_square_test(fit)["p_value"] > 0.001
     assert 0 < ml.loglik - fit.loglik < 0.1
 
 
@@ -96,8 +100,8 @@ def test_restrictions_hold_and_are_tested(panel, fit, method):
     ratio = 2 * (fit.loglik - restricted.loglik)
     assert 0 < ratio < 16
     if method == "mcse":
-        assert restricted.details["degrees_of_freedom"] == 3
-        assert restricted.details["chi_square"] == pytest.approx(ratio, rel=0.05)
+        assert chi_square_test(restricted)["df"] == 3
+        assert chi_square_test(restricted)["statistic"] == pytest.approx(ratio, rel=0.05)
 
 
 @pytest.mark.slow
@@ -112,7 +116,7 @@ def test_mf12_holds_its_first_stage_unless_told_not_to():
     found = [[estimates(x)[name].item() for name in ("rho_1", "rho_lags")] for x in (staged, joint)]
     np.testing.assert_allclose(found[0], expected, atol=1e-9)
     assert not np.allclose(found[1], expected, atol=1e-4)
-    assert joint.details["chi_square"] < staged.details["chi_square"]
+    assert chi_square_test(joint)["statistic"] < chi_square_test(staged)["statistic"]
 
 
 def test_bootstrap_fills_the_draws_whatever_the_executor(panel, fit, tmp_path):
@@ -134,7 +138,7 @@ def test_replications_with_no_solution_are_counted():
     model = ab.model("hamilton-wu-latent", form="triangular")
     with pytest.warns(ab.AtsmWarning) as notices:
         fit = model.estimate(simulated_panel(200, seed=5, rho_Q=close), bootstrap=12, starts=1)
-    failed = fit.details["bootstrap_failures"]
+    failed = fit.details["bootstrap"].loc["no exact solution in this form", "replications"]
     assert any(f"{failed} of 12 bootstrap replications failed" in str(x.message) for x in notices)
     assert 0 < failed == 12 - fit.idata.posterior.sizes["draw"]
 
@@ -178,6 +182,6 @@ def test_restricted_mf12_has_135_degrees_of_freedom_and_the_papers_global_minimu
         fit = ab.model("hamilton-wu-mf12").estimate(
             data.select(None, "2000-12", [1, 3, 12, 36, 60])
         )
-    assert fit.details["degrees_of_freedom"] == 135
+    assert chi_square_test(fit)["df"] == 135
     assert (np.sign(estimates(fit)["Lambda_mm"]) == [[1, 1], [-1, -1]]).all()
     assert fit.details["optima"]["converged"].sum() >= 3

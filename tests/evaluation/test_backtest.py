@@ -18,7 +18,7 @@ from atsm_bayes.evaluation.scores import diebold_mariano, score
 from tests.support import quietly, us_panel
 
 SETTINGS = {
-    "start": "1999-01",
+    "first_origin": "1999-01",
     "horizons": (1, 3),
     "refit_every": 6,
     "paths": 200,
@@ -94,7 +94,9 @@ def test_altering_the_future_changes_no_forecast_and_no_weight(window):
     altered = ab.YieldPanel.from_frame(
         panel.yields * (1 + 0.3 * later), macro=panel.macro + 2 * later
     )
-    first, second = (run(models, data, window=window, end="1999-12") for data in (panel, altered))
+    first, second = (
+        run(models, data, window=window, last_origin="1999-12") for data in (panel, altered)
+    )
     known = first.scores.index.get_level_values("origin") <= cut
     forecasts = ["mean", "q05", "q95"]
     pd.testing.assert_frame_equal(
@@ -113,14 +115,15 @@ def test_a_data_driven_prior_does_not_see_the_future():
     altered = ab.YieldPanel.from_frame(panel.yields + later, macro=panel.macro + 5 * later)
     options = {"draws": 50, "tune": 100, "chains": 1, "starts": 1}
     results = (
-        run(model, data, end="1999-04", method=None, options=options) for data in (panel, altered)
+        run(model, data, last_origin="1999-04", method=None, options=options)
+        for data in (panel, altered)
     )
     first, second = (result.scores.loc["gaussian", "mean"] for result in results)
     assert (first == second).groupby("origin").all().tolist() == [True, True, False, False]
 
 
 def test_forecasts_line_up_with_a_fit_made_by_hand_and_with_their_outcomes():
-    result, panel = run(paths=4000, end="1999-06"), small_panel()
+    result, panel = run(paths=4000, last_origin="1999-06"), small_panel()
     with quietly():
         fit = (
             ab.model(n_factors=1)
@@ -147,7 +150,13 @@ def test_a_failed_window_is_reported_and_not_dropped():
         result = ab.backtest(
             model,
             small_panel(),
-            **SETTINGS | {"start": "1992-01", "end": "1993-12", "refit_every": 23, "executor": 1},
+            **SETTINGS
+            | {
+                "first_origin": "1992-01",
+                "last_origin": "1993-12",
+                "refit_every": 23,
+                "executor": 1,
+            },
         )
     assert any("1 of 2 windows of gaussian: failed" in str(warning.message) for warning in caught)
     assert "at least 32 dates" in result.windows["message"].iloc[0]
@@ -157,8 +166,8 @@ def test_a_failed_window_is_reported_and_not_dropped():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"start": "1990-06"}, "start after at least 24"),
-        ({"start": "2000-06"}, "No origin has an outcome"),
+        ({"first_origin": "1990-06"}, "start after at least 24"),
+        ({"first_origin": "2000-06"}, "No origin has an outcome"),
         ({"horizons": [0]}, "horizon is 0"),
         ({"window": 3}, "window is 3"),
         ({"options": {"stars": 1}}, "Did you mean 'starts'"),
@@ -190,7 +199,9 @@ def test_a_killed_backtest_resumes_from_its_finished_windows(tmp_path, monkeypat
     assert 0 < len(fitted) == 6 - finished
     pd.testing.assert_frame_equal(resumed.scores, run(refit_every=3).scores, check_exact=True)
     fitted.clear()
-    run(folder=tmp_path, refit_every=3, end="1999-03", seed=5)  # Other settings reuse nothing.
+    run(
+        folder=tmp_path, refit_every=3, last_origin="1999-03", seed=5
+    )  # Other settings reuse nothing.
     assert len(fitted) == 1
 
 

@@ -17,7 +17,7 @@ def comparison():
 
 
 def test_the_table_ranks_fits_and_charges_for_parameters(comparison):
-    table = comparison.table
+    table = comparison.table()
     assert (
         table.loc["two", "log_marginal_likelihood"]
         > table.loc["one", "log_marginal_likelihood"] + 100
@@ -37,7 +37,7 @@ def test_the_pooled_forecast_is_the_weighted_mixture(comparison):
         np.mean(draws_of(fit.forecast(3, draws=5000, seed=2)["yields"]) ** 2, axis=0)
         for fit in comparison._fits.values()
     ]
-    expected = np.tensordot(comparison.table["pool_weight"], second_moments, 1)
+    expected = np.tensordot(comparison.table()["pool_weight"], second_moments, 1)
     np.testing.assert_allclose(
         np.mean(draws_of(pooled["yields"]) ** 2, axis=0), expected, rtol=0.01
     )
@@ -49,7 +49,7 @@ def test_a_model_that_conditions_on_its_first_date_makes_all_do_so():
         other = ab.model("chib-ergashev", macro=fits.MACRO).estimate(fits.estimate().data, starts=1)
         comparison = ab.compare([fits.estimate(), other])
     assert comparison.scores.index[0] == other.data.dates[1]
-    assert comparison.table.loc["chib-ergashev", "predictive_score"] == pytest.approx(
+    assert comparison.table().loc["chib-ergashev", "predictive_score"] == pytest.approx(
         -other.aic / 2
     )
 
@@ -70,3 +70,15 @@ def test_fits_to_different_observations_are_refused(changes, message):
         other = ab.model(n_factors=1, macro=1).estimate(panel, starts=1, rounds=0)
     with pytest.raises(ab.AtsmError, match=message):
         ab.compare([fits.estimate(), other])
+
+
+def test_pooled_macro_series_are_matched_by_name():
+    series = ["inflation", "unemployment"]
+    with quietly():
+        both = [
+            ab.model(n_factors=1, macro=order).estimate(us_panel(macro=tuple(series)), starts=1)
+            for order in (series, series[::-1])
+        ]
+    pooled = ab.compare(both).forecast(1, seed=1)["macro"].mean(("chain", "draw", "horizon"))
+    np.testing.assert_allclose(pooled.sel(series=series), both[0].data.macro.iloc[-1], atol=0.15)
+    assert np.ptp(both[0].data.macro.iloc[-1]) > 0.8

@@ -102,7 +102,7 @@ def test_prior_draws_lie_in_the_stable_set_jointly():
 @pytest.mark.parametrize(
     ("settings", "size"),
     [
-        ({"n_latent": 2, "macro": ["unemployment"]}, 8 + 1 + 9 + 3 + 1 + 1 + 3 + 6),
+        ({"n_factors": 2, "macro": ["unemployment"]}, 8 + 1 + 9 + 3 + 1 + 1 + 3 + 6),
         ({"macro": 0}, 11),
     ],
 )

@@ -16,7 +16,7 @@ from tests.support import numerical_gradient, panel_of, problem_of, quietly, us_
 MODELS = [
     ("creal-wu-a0-3", {"macro": MACRO}),
     ("creal-wu-a1-3", {}),
-    ("creal-wu-a1-3", {"macro": MACRO, "spanned": True, "n_hidden": 1, "errors": "diagonal"}),
+    ("creal-wu-a1-3", {"macro": MACRO, "spanned": True, "n_hidden": 1, "errors": "by-maturity"}),
     ("creal-wu-a2-3", {"exact": "principal-components"}),
     ("creal-wu-a3-3", {}),
     ("creal-wu-usv", {}),
@@ -232,7 +232,7 @@ def test_unsuitable_panels_are_refused():
     for bad, message in [
         (panel.select(maturities=[3, 24, 120]), "at least 4 maturities"),
         (panel.select(start="2007-01"), "at least 24 dates"),
-        (panel_of(wide, range(3, 57, 3)), "errors='diagonal'"),
+        (panel_of(wide, range(3, 57, 3)), "errors='by-maturity'"),
         (panel_of(interpolated, [*panel.maturities, 84]), "exact combinations"),
     ]:
         with pytest.raises(DataError, match=message):

@@ -4,8 +4,7 @@ from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.analysis.simulation import long_run_features, observe, simulate_history
-from atsm_bayes.errors import SpecificationError
-from atsm_bayes.limits import LimitError
+from atsm_bayes.errors import LimitError, SpecificationError
 from atsm_bayes.tape.entries import PythonEntry
 from tests.shared_data import shared_file
 from tests.support import numerical_gradient, panel_of, problem_of, quietly, us_panel

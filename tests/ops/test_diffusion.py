@@ -7,6 +7,7 @@ from scipy import integrate, linalg, stats
 from atsm_bayes.kernels import exponential
 from atsm_bayes.kernels.jit import fixed_size
 from atsm_bayes.kernels.quasi_kalman import backward_path, quasi_filter
+from atsm_bayes.ops import yield_moments
 from atsm_bayes.ops.diffusion import Diffusion, abscissa, expm, quasi_loglik, riccati_loadings
 from atsm_bayes.ops.polynomial import Centred, conditional_moments, monomials, stationary_moments
 from tests.diffusions import TABLE_1, evaluate, one_factor
@@ -124,6 +125,16 @@ def test_three_factor_moments_agree_with_each_other_and_with_lyapunov():
     np.testing.assert_allclose(ahead @ stationary, stationary, rtol=1e-10, atol=1e-10)
     shocks = np.diag(TABLE_1.variance + TABLE_1.variance_slopes @ mean)
     close(cov, linalg.solve_continuous_lyapunov(TABLE_1.beta, -shocks))
+
+
+def test_yield_moments_are_those_of_a_gaussian_autoregression():
+    kappa, theta, sigma, years, noise = 0.4, 3.0, 0.8, 0.25, 0.01
+    model = yield_moments(one_factor(kappa, theta, sigma, False), np.ones(1), [[0.5]], noise, years)
+    mean, variance = 1 + 0.5 * theta, 0.25 * sigma**2 / (2 * kappa)
+    law = stats.norm(mean, np.sqrt(variance + noise))
+    expected = [*map(law.moment, range(1, 5)), mean**2 + variance * np.exp(-kappa * years)]
+    found = evaluate(model.mean, model.square, model.cube, model.fourth, model.lag)
+    np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-10)
 
 
 def system_of(m):

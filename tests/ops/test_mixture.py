@@ -2,10 +2,9 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 
-from atsm_bayes.errors import SpecificationError
+from atsm_bayes.errors import LimitError, SpecificationError
 from atsm_bayes.kernels.jit import fixed_size
 from atsm_bayes.kernels.mixture import filtering
-from atsm_bayes.limits import LimitError
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik
 from atsm_bayes.ops.mixture import (
     mixture_filter,

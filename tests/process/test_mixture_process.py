@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from atsm_bayes.limits import LimitError
+from atsm_bayes.errors import LimitError
 from atsm_bayes.process.gaussian import GaussianProcess
 from tests.mixtures import Enumeration, mixture_process
 from tests.support import panel_of

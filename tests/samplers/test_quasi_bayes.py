@@ -103,7 +103,7 @@ def test_the_papers_steps_need_and_get_their_hastings_ratio():
     model = MomentModel(lambda v: (v["y"] + 0 * v["a"])[:, None], data, {"a": prior})
     with quietly():
         fit = model.sample(moves="paper", draws=5000, thin=200, tune=10, chains=2, seed=0)
-    assert fit.draws["a"].mean() == pytest.approx(1.15, abs=0.003)
+    assert fit.idata.posterior["a"].mean() == pytest.approx(1.15, abs=0.003)
 
 
 def test_inefficient_weights_get_a_sandwich():

@@ -93,7 +93,7 @@ class CurveModel(Family):
         self.years, self.unit = self.step_months / 12, per_period(self.step_months)
         self.portfolios = choose_portfolios(panel, settings.exact, n_exact)
         self.observations = Observations(
-            panel, self.macro, self.portfolios, n_exact, settings.errors == "full"
+            panel, self.macro, self.portfolios, n_exact, settings.errors == "correlated"
         )
         self.priced_macro = bool(settings.spanned and self.n_macro)
         self.macro_centre, self.macro_sd = self.macro.mean(axis=0), self.macro.std(axis=0)

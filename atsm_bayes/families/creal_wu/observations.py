@@ -63,7 +63,7 @@ class Observations:
         if self.correlated and len(self.labels) > _MOST_CORRELATED:
             raise DataError(
                 f"{len(self.labels)} yields would have a full error covariance, and the most is "
-                f"{_MOST_CORRELATED}: select fewer maturities, or set errors='diagonal'."
+                f"{_MOST_CORRELATED}: select fewer maturities, or set errors='by-maturity'."
             )
         needed = self.signals.shape[1] + 2 + self.correlated * len(self.labels)
         counts = (~np.isnan(self.noisy[1:])).sum(axis=0)

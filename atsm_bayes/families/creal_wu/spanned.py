@@ -47,7 +47,7 @@ class Settings:
     #: Where searches start, such as "+level" or "+level -curvature". By default, everywhere.
     regions: tuple[str, ...] = ()
     exact: Exact = "spread"
-    errors: Literal["full", "diagonal"] = "full"
+    errors: Literal["correlated", "by-maturity"] = "correlated"
     #: Macro factors: their names, or how many to take from the panel in order.
     macro: tuple[str, ...] | int = ()
     #: Whether macro factors enter bond prices, or only forecast the factors that do.

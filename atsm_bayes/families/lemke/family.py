@@ -18,7 +18,7 @@ from atsm_bayes.families.base import Family, Labelled
 from atsm_bayes.families.lemke.ratios import CappedRatios
 from atsm_bayes.families.lemke.settings import LemkeSettings
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.kernels.mixture.cost import check_cost
+from atsm_bayes.limits import check_mixture_cost
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
 from atsm_bayes.ops.linalg import Tensor, invert
 from atsm_bayes.ops.mixture import mixture_loadings, mixture_loglik, risk_neutral_mixture
@@ -50,7 +50,7 @@ class Lemke(Family):
         super().__init__(settings, panel)
         self.size, self.n_components = settings.n_factors, settings.n_components
         self.require(maturities=self.size + 1, dates=8 * self.size * self.n_components)
-        check_cost(
+        check_mixture_cost(
             self.n_components, settings.degree, len(self.yields), self.periods.size, self.size
         )
         self.is_mixture = self.n_components > 1

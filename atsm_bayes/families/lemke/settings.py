@@ -5,10 +5,7 @@ from typing import Literal
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.settings import check_factors
-from atsm_bayes.kernels.mixture.cost import check_cost
-from atsm_bayes.limits import LimitError
-
-MOST_COMPONENTS = 12
+from atsm_bayes.limits import check_limit, check_mixture_cost
 
 
 @dataclass(frozen=True)
@@ -33,12 +30,8 @@ class LemkeSettings:
         check_factors("n_factors", self.n_factors)
         for name in ("n_components", "degree"):
             if getattr(self, name) < 1:
-                raise SpecificationError(f"The setting {name} is 0, but must be at least 1.")
-        if self.n_components > MOST_COMPONENTS:
-            raise LimitError(
-                f"Too many components ({self.n_components:,}, and the limit is {MOST_COMPONENTS}): "
-                "two or three describe the tails of yield changes."
-            )
+                raise SpecificationError(f"The setting {name} is 0: give 1 or more.")
+        check_limit("components", self.n_components)
         if self.largest_c <= 1:
             raise SpecificationError(
                 f"The setting largest_c is {self.largest_c:g}, but must be above 1."
@@ -49,7 +42,7 @@ class LemkeSettings:
                 f"The setting mixed_factors is {mixed}, but must be 'all', or list factors from 1 "
                 f"to n_factors, which is {self.n_factors}."
             )
-        check_cost(self.n_components, self.degree, self.degree, 1, self.n_factors)
+        check_mixture_cost(self.n_components, self.degree, self.degree, 1, self.n_factors)
 
     @property
     def mixed(self) -> list[int]:

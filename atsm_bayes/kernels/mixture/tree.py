@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from atsm_bayes.errors import LimitError
 from atsm_bayes.kernels.jit import Array, Size, count, inlined, span, work_matrix, work_vector
-from atsm_bayes.kernels.mixture.cost import MOST_PATHS
-from atsm_bayes.limits import LimitError
+from atsm_bayes.limits import MOST_PATHS
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _TOO_MANY_PATHS = f"The mixture filter follows at most {MOST_PATHS:,} paths: lower its degree."

@@ -1,0 +1,71 @@
+"""Backtest: the scores of out-of-sample forecasts, as tables and a plot."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.checks import whole_number
+from atsm_bayes.errors import EstimationError
+from atsm_bayes.evaluation.rivals import BASELINE
+from atsm_bayes.evaluation.scores import diebold_mariano
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Backtest:
+    """`scores` has a row for each model, origin, horizon and maturity. `windows` has one for each
+    refit, with its status. `weights` has the pool's, if there are several models."""
+
+    def __init__(
+        self, scores: pd.DataFrame, windows: pd.DataFrame, weights: pd.DataFrame | None
+    ) -> None:
+        self.scores, self.windows, self.weights = scores, windows, weights
+
+    def table(self, *, by_maturity: bool = True) -> pd.DataFrame:
+        """Mean scores on the outcomes that every model forecast.
+
+        The ratios are to the random walk, so below one is better, and the p-values are
+        Diebold-Mariano tests against it. Coverage is of the 90% band.
+        """
+        scores = self.scores.assign(squared=self.scores["error"] ** 2)
+        complete = (
+            scores["crps"].notna().groupby(["origin", "horizon", "maturity"]).transform("all")
+        )
+        levels = ["model", "horizon", *["maturity"] * by_maturity]
+        losses = scores[complete].groupby([*levels, "origin"], sort=False).mean()
+        rows = {}
+        for key, own in losses.groupby(levels, sort=False):
+            own, base = own.droplevel(levels), losses.xs((BASELINE, *key[1:]), level=levels)
+            rows[key] = {
+                "origins": len(own),
+                "rmse": np.sqrt(own["squared"].mean()),
+                "crps": own["crps"].mean(),
+                "log_score": own["log_score"].mean(),
+                "coverage": own["covered"].mean(),
+                "rmse_ratio": np.sqrt(own["squared"].mean() / base["squared"].mean()),
+                "crps_ratio": own["crps"].mean() / base["crps"].mean(),
+                "rmse_p": diebold_mariano((own["squared"] - base["squared"]).to_numpy(), key[1]),
+                "crps_p": diebold_mariano((own["crps"] - base["crps"]).to_numpy(), key[1]),
+            }
+        if not rows:
+            raise EstimationError("No outcome was forecast by every model: see `windows` for why.")
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(levels)
+
+    def pit(self, bins: int = 10) -> pd.DataFrame:
+        """The share of outcomes in each bin of the forecast's distribution. Flat is calibrated."""
+        values = self.scores["pit"].dropna()
+        edges = (np.minimum(np.floor(values * whole_number("bins", bins)), bins - 1) + 1) / bins
+        counts = edges.groupby(["model", "horizon", "maturity"], sort=False).value_counts(
+            normalize=True
+        )
+        return counts.unstack(fill_value=0.0).reindex(
+            columns=np.arange(1, bins + 1) / bins, fill_value=0.0
+        )
+
+    def plot(self) -> "Figure":
+        """PIT histograms by model and horizon, over all maturities."""
+        from atsm_bayes.plots.evaluation import pit_histograms
+
+        return pit_histograms(self.pit())
