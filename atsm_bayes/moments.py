@@ -36,6 +36,7 @@ from atsm_bayes.prior.transforms import Values
 from atsm_bayes.record import announced, inference_data, result_details, stats_dataset
 from atsm_bayes.samplers import DEFAULT_LENGTHS
 from atsm_bayes.samplers.chains import Run
+from atsm_bayes.samplers.metropolis import block_table
 from atsm_bayes.samplers.quasi_bayes import RIDGE, weighed_modes
 
 if TYPE_CHECKING:
@@ -237,7 +238,9 @@ class MomentModel:
         lengths, seed = run_lengths(DEFAULT_LENGTHS["nuts"], draws, tune, chains), chosen_seed(seed)
         run = Run(*lengths, generator(seed), progress, may_extend=draws is None)
         with threadpool_limits(1):
-            return MomentFit(self._problem, function(self._problem, run, **options), seed)
+            result = function(self._problem, run, **options)
+            result.details.setdefault("blocks", block_table(self._problem, result))
+            return MomentFit(self._problem, result, seed)
 
     def build(self, **options: Any) -> "pm.Model":
         """A PyMC model whose potential is the criterion. It takes the options for weighting."""
