@@ -1,144 +1,199 @@
-"""A deterministic filter for one latent volatility factor w:
+"""A deterministic filter for one latent volatility factor w, which follows `volatility_chain`:
 
-    residuals_t ~ N(0, covs[0] + w_t covs[1])
-    w_{t+1}     ~ Gamma(shape + Poisson(persistence w_t), 1),    w_0 from the stationary law
-
-The shocks to sqrt(w) have a standard deviation near 0.7 whatever the parameters, so the nodes are
-`step` apart in sqrt(w), where the trapezoid rule converges geometrically. Toward zero their spacing
-becomes logarithmic. They do not move with the parameters, which decide only how many are needed.
+residuals_t ~ N(0, covs[0] + w_t covs[1])
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from atsm_bayes.kernels.heteroskedastic import LOG_TWO_PI, precisions
-from atsm_bayes.kernels.jit import Array, inlined, kernel, span
-from atsm_bayes.kernels.linalg import transpose
-from atsm_bayes.kernels.noncentral_gamma import gamma_functions, log_density_terms
+from atsm_bayes.kernels.jit import Array, Indices, inlined, kernel, span
+from atsm_bayes.kernels.lanes import WIDTH, filled, largest, load, maximum, store, total
+from atsm_bayes.kernels.volatility_chain import (
+    BACK,
+    BY_PERSISTENCE,
+    BY_SHAPE,
+    LEAST_LOG,
+    ONWARD,
+    Chain,
+    chain,
+    grid,
+)
 
-# In sqrt(w): where the spacing turns logarithmic, and the furthest that the grid ever reaches.
-_BEND, _FURTHEST = 0.7, 120.0
-# Smaller probabilities are dropped, since their products would be denormal, and so slow.
-_NEGLIGIBLE = 1e-70
+_LEAST = float(np.exp(LEAST_LOG))
+# A date leaves out the top blocks of nodes while each has less of its mass than this.
+_NEGLIGIBLE = 1e-20
 
 
 class _Filtered(NamedTuple):
-    nodes: Array
-    moves: Array  # (3, from, to): probabilities, and their logarithms' slopes in the parameters
-    first: Array  # (3, node): the same for the stationary law
-    precision: Array  # (shock * shock, node)
-    squares: Array  # (date, shock * shock)
+    law: Chain
+    precision: Array  # (shock, shock, node)
+    #: A date's log density at a node is squares[date] @ forms, less a constant.
+    squares: Array  # (date, pair of shocks), and then a one
+    forms: Array
+    blocks: Indices  # by date: how many hold any mass
     updates: Array  # (date, node): the residual's density at the node, over its predictive density
     mass: Array  # (date, node), given the residuals up to that date
     log_density: Array
 
 
-@kernel
-def grid(
-    shape: float, persistence: float, step: float, tail: float, shift: float
-) -> tuple[Array, Array]:
-    """Nodes and weights, out to where the stationary law has a tail of about exp(-tail).
-
-    `shift` slides them by a part of a step.
-    """
-    reach = np.sqrt((shape + np.sqrt(2.0 * shape * tail) + tail) / (1.0 - persistence))
-    start = -3.0 * _BEND / step + shift * step
-    size = int(((reach if reach < _FURTHEST else _FURTHEST) - start) / step) + 2
-    nodes, weights = np.empty(size), np.empty(size)
-    for k in range(size):
-        growth = np.exp((start + k * step) / _BEND)
-        root = _BEND * np.log1p(growth)
-        nodes[k], weights[k] = root * root, 2.0 * root * step * growth / (1.0 + growth)
-    return nodes, weights
-
-
-@kernel
-def _chain(nodes: Array, weights: Array, shape: float, persistence: float) -> tuple[Array, Array]:
-    size, gammas, rate = nodes.size, gamma_functions(shape), 1.0 - persistence
-    moves, first = np.zeros((3, size, size)), np.empty((3, size))
-    log_first = np.empty(size)
-    for i in range(size):
-        log_scaled = np.log(rate * nodes[i])
-        log_first[i] = shape * log_scaled - rate * nodes[i] - gammas[0]
-        log_first[i] += np.log(weights[i] / nodes[i])
-        first[0, i] = np.exp(max(log_first[i], -160.0))
-        first[1, i], first[2, i] = log_scaled - gammas[1], nodes[i] - shape / rate
-    for i in range(size):
-        intensity = persistence * nodes[i]
-        for j in range(i, size):
-            if np.sqrt(nodes[j]) - np.sqrt(intensity + shape) > 12.0 + np.sqrt(shape):
-                break
-            value, _, by_shape, by_intensity = log_density_terms(nodes[j], shape, intensity, gammas)
-            value += np.log(weights[j])
-            moves[0, i, j], moves[1, i, j] = np.exp(max(value, -160.0)), by_shape
-            moves[2, i, j] = by_intensity * nodes[i]
-            # The process is reversible, so each Bessel function serves both directions.
-            moves[0, j, i] = np.exp(max(value + log_first[i] - log_first[j], -160.0))
-            moves[1, j, i] = moves[1, i, j] + first[1, i] - first[1, j]
-            moves[2, j, i] = moves[2, i, j] + first[2, i] - first[2, j]
-    return moves, first
-
-
 @inlined
-def _decay(x: float) -> float:
-    """exp(x) to 13 digits for -256 <= x <= 0. Unlike the library's, it vectorises."""
-    y = x / 1024.0
-    p = 1 / 40320 + y * (1 / 362880 + y * (1 / 3628800 + y / 39916800))
+def _decay(x: Any) -> Any:
+    """exp(x) to 13 digits for -256 <= x <= 0, in every lane."""
+    y = x * (1 / 1024)
+    p = 1 / 40320 + y * (1 / 362880 + y * (1 / 3628800 + y * (1 / 39916800)))
     p = 1 / 24 + y * (1 / 120 + y * (1 / 720 + y * (1 / 5040 + y * p)))
     p = 1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * p)))
     for _ in range(10):
-        p *= p
+        p = p * p
     return p
+
+
+@inlined
+def _tile(moves: Array, kind: int, block: int) -> int:
+    """The flat position of moves[kind, block]."""
+    return (kind * moves.shape[1] + block) * moves.shape[2] * WIDTH
+
+
+@inlined
+def _moved(moves: Array, at: int, weights: Array, date: int, start: int, stop: int) -> Any:
+    """The rows of the tile `at`, weighted by weights[date, start:stop] and summed."""
+    even, odd, row = filled(0.0), filled(0.0), np.uint64(date)
+    for node in range(start, stop, 2):
+        even = even + weights[row, np.uint64(node)] * load(moves, at)
+        odd = odd + weights[row, np.uint64(node + 1)] * load(moves, at + WIDTH)
+        at += 2 * WIDTH
+    return even + odd
+
+
+@kernel
+def _quadratic_forms(residuals: Array, covs: Array, nodes: Array) -> tuple[Array, Array, Array]:
+    (g, n), levels = residuals.shape, np.ones((2, nodes.size))
+    for k in range(nodes.size):
+        levels[1, k] = nodes[k]
+    (precision, log_det), pair = precisions(levels, covs), 0
+    squares, forms = (
+        np.ones((n, g * (g + 1) // 2 + 1)),
+        np.empty((g * (g + 1) // 2 + 1, nodes.size)),
+    )
+    for i in range(g):
+        for j in range(i + 1):
+            for t in span(0, n):
+                squares[t, pair] = residuals[i, t] * residuals[j, t]
+            for k in span(0, nodes.size):
+                forms[pair, k] = precision[i, j, k] * (-0.5 if i == j else -1.0)
+            pair += 1
+    for k in span(0, nodes.size):
+        forms[pair, k] = -0.5 * log_det[k]
+    return precision, squares, forms
 
 
 @kernel
 def _forward(
     residuals: Array, covs: Array, shape: float, persistence: float, nodes: Array, weights: Array
 ) -> _Filtered:
-    (g, n), size = residuals.shape, nodes.size
-    moves, first = _chain(nodes, weights, shape, persistence)
-    levels, squares = np.ones((2, size)), np.empty((n, g * g))
-    for k in range(size):
-        levels[1, k] = nodes[k]
+    (g, n), size, law = residuals.shape, nodes.size, chain(nodes, weights, shape, persistence)
+    (band, moves, first), log_density = law, np.empty(n)
+    precision, squares, forms = _quadratic_forms(residuals, covs, nodes)
+    updates, mass, blocks = np.empty((n, size)), np.zeros((n, size)), np.empty(n, np.int64)
+    used = band.shape[0]
     for t in range(n):
-        for i in range(g):
-            for j in range(g):
-                squares[t, i * g + j] = residuals[i, t] * residuals[j, t]
-    by_node, log_det = precisions(levels, covs)
-    precision = by_node.reshape(g * g, size)
-    updates, mass, log_density = np.dot(squares, precision), np.empty((n, size)), np.empty(n)
-    ahead, onward = first[0].copy(), moves[0]
-    for t in range(n):
-        least, total = np.inf, 0.0
-        for k in span(0, size):
-            updates[t, k] += log_det[k]
-            least = updates[t, k] if updates[t, k] < least else least
-        for k in span(0, size):
-            exponent = 0.5 * (least - updates[t, k])
-            updates[t, k] = _decay(-160.0 if exponent < -160.0 else exponent)
-            total += ahead[k] * updates[t, k]
-        log_density[t] = np.log(total) - 0.5 * (least + g * LOG_TWO_PI)
-        for k in span(0, size):
-            updates[t, k] /= total
-            share = ahead[k] * updates[t, k]
-            mass[t, k] = 0.0 if share < _NEGLIGIBLE else share
-        np.dot(mass[t], onward, ahead)
-    return _Filtered(nodes, moves, first, precision, squares, updates, mass, log_density)
+        row, held, highest, joint = t * size, used * WIDTH, filled(-np.inf), filled(0.0)
+        while used < band.shape[0] and band[used, 0] < held:
+            used += 1
+        for node in range(0, used * WIDTH, WIDTH):
+            exponent = filled(0.0)
+            for pair in range(forms.shape[0]):
+                exponent = exponent + squares[t, pair] * load(forms, pair * size + node)
+            store(updates, row + node, exponent)
+            highest = maximum(highest, exponent)
+        peak = largest(highest)
+        for block in range(used):
+            at, start, stop = row + block * WIDTH, band[block, 0], min(band[block, 1], held)
+            density = _decay(maximum(load(updates, at) + -peak, LEAST_LOG))
+            if t:
+                ahead = _moved(moves, _tile(moves, ONWARD, block), mass, t - 1, start, stop)
+            else:
+                ahead = load(first, at)
+            store(updates, at, density)
+            store(mass, at, ahead * density)
+            joint = joint + ahead * density
+        predictive = total(joint)
+        log_density[t], scale = np.log(predictive) + peak - 0.5 * g * LOG_TWO_PI, 1.0 / predictive
+        while used > 1 and scale * total(load(mass, row + (used - 1) * WIDTH)) < _NEGLIGIBLE:
+            used -= 1
+            store(mass, row + used * WIDTH, filled(0.0))
+        for at in range(row, row + used * WIDTH, WIDTH):
+            store(updates, at, scale * load(updates, at))
+            store(mass, at, maximum(scale * load(mass, at), _LEAST))
+        blocks[t] = used
+    return _Filtered(law, precision, squares, forms, blocks, updates, mass, log_density)
 
 
 @kernel
 def _smooth(filtered: _Filtered) -> Array:
-    """Each node's mass given all the data. `updates` takes in the later dates too."""
-    (n, size), updates, onward = filtered.mass.shape, filtered.updates, filtered.moves[0]
-    smoothed, later = np.empty((n, size)), np.ones(size)
+    """Each node's mass given all the data, in the blocks used. `updates` takes in later dates."""
+    (band, moves, _), mass, updates = filtered.law, filtered.mass, filtered.updates
+    (n, size), blocks, smoothed = mass.shape, filtered.blocks, np.empty(mass.shape)
     for t in range(n - 1, -1, -1):
-        for k in span(0, size):
-            smoothed[t, k] = filtered.mass[t, k] * later[k]
-            product = updates[t, k] * later[k]
-            updates[t, k] = 0.0 if product < _NEGLIGIBLE else product
-        np.dot(onward, updates[t], later)
+        for block in range(blocks[t]):
+            at, later = t * size + block * WIDTH, filled(1.0)
+            if t + 1 < n:
+                start, stop = band[block, 0], min(band[block, 1], blocks[t + 1] * WIDTH)
+                later = _moved(moves, _tile(moves, BACK, block), updates, t + 1, start, stop)
+            store(updates, at, maximum(later * load(updates, at), _LEAST))
+            store(smoothed, at, later * load(mass, at))
     return smoothed
+
+
+@kernel
+def _law_gradient(filtered: _Filtered) -> tuple[float, float]:
+    """In the shape and the persistence, after smoothing."""
+    (band, moves, first), mass, updates = filtered.law, filtered.mass, filtered.updates
+    (n, size), blocks, by_shape, by_persistence = (
+        mass.shape,
+        filtered.blocks,
+        filled(0.0),
+        filled(0.0),
+    )
+    for block in range(band.shape[0]):
+        own, shift = block * WIDTH, _tile(moves, BY_PERSISTENCE - BY_SHAPE, 0)
+        if block < blocks[0]:
+            opening = load(first, own) * load(updates, own)
+            by_shape = by_shape + opening * load(first, size + own)
+            by_persistence = by_persistence + opening * load(first, 2 * size + own)
+        at = _tile(moves, BY_SHAPE, block)
+        for node in range(band[block, 0], band[block, 1], 2):
+            even, odd = filled(0.0), filled(0.0)
+            for t in span(0, n - 1):
+                if block < blocks[t + np.uint64(1)]:
+                    arrival = load(updates, (np.int64(t) + 1) * size + own)
+                    even = even + mass[t, np.uint64(node)] * arrival
+                    odd = odd + mass[t, np.uint64(node + 1)] * arrival
+            by_shape = by_shape + even * load(moves, at) + odd * load(moves, at + WIDTH)
+            by_persistence = by_persistence + even * load(moves, at + shift)
+            by_persistence = by_persistence + odd * load(moves, at + shift + WIDTH)
+            at += 2 * WIDTH
+    return total(by_shape), total(by_persistence)
+
+
+@kernel
+def _covs_gradient(precision: Array, sums: Array, nodes: Array) -> Array:
+    """`sums` has, for each node, the squares summed over the dates in proportion to its mass."""
+    g = precision.shape[0]
+    covs_bar = np.zeros((2, g, g))
+    for i in range(g):
+        for j in range(g):
+            for k in range(nodes.size):
+                slope = -sums[-1, k] * precision[i, j, k]
+                for a in range(g):
+                    for b in range(g):
+                        pair = max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+                        slope += precision[i, a, k] * precision[b, j, k] * sums[pair, k]
+                covs_bar[0, i, j] += 0.5 * slope
+                covs_bar[1, i, j] += 0.5 * slope * nodes[k]
+    return covs_bar
 
 
 @kernel
@@ -147,42 +202,31 @@ def quadrature_loglik(
 ) -> tuple[float, Array, Array, float, float, float, float]:
     """The log-likelihood, and its gradient: that of the complete data, averaged over w."""
     g, n = residuals.shape
-    residuals_bar, covs_bar = np.zeros((g, n)), np.zeros((2, g, g))
-    if not (0.0 < shape < np.inf and 0.0 <= persistence < 1.0 and step > 0.0 and tail > 0.0):
-        return -np.inf, residuals_bar, covs_bar, 0.0, 0.0, 0.0, 0.0
+    residuals_bar = np.zeros((g, n))
+    if not (n and 0.0 < shape < np.inf and 0.0 <= persistence < 1.0 and step > 0.0 and tail > 0.0):
+        return -np.inf if n else 0.0, residuals_bar, np.zeros((2, g, g)), 0.0, 0.0, 0.0, 0.0
     nodes, weights = grid(shape, persistence, step, tail, 0.0)
-    filtered = _forward(residuals, covs, shape, persistence, nodes, weights)
-    smoothed, moves, size = _smooth(filtered), filtered.moves, nodes.size
-    pairs = np.dot(filtered.mass[: n - 1].T, filtered.updates[1:])
-    shape_bar, persistence_bar, total = 0.0, 0.0, 0.0
-    for i in range(size):
-        shape_bar += smoothed[0, i] * filtered.first[1, i]
-        persistence_bar += smoothed[0, i] * filtered.first[2, i]
-        for j in span(0, size):
-            shape_bar += pairs[i, j] * moves[0, i, j] * moves[1, i, j]
-            persistence_bar += pairs[i, j] * moves[0, i, j] * moves[2, i, j]
-
-    precision, visits = transpose(filtered.precision), np.zeros(size)
-    expected, scatter = np.dot(smoothed, precision), np.dot(smoothed.T, filtered.squares)
+    filtered, size = _forward(residuals, covs, shape, persistence, nodes, weights), nodes.size
+    squares, forms, loglik = filtered.squares, filtered.forms, 0.0
+    sums, smoothed = np.zeros(forms.shape), _smooth(filtered)
     for t in range(n):
-        total += filtered.log_density[t]
-        for k in span(0, size):
-            visits[k] += smoothed[t, k]
-        for i in range(g):
-            for j in range(g):
-                residuals_bar[i, t] -= expected[t, i * g + j] * residuals[j, t]
-    for k in range(size):
-        for i in range(g):
-            for j in range(g):
-                slope = -visits[k] * precision[k, i * g + j]
-                for a in range(g):
-                    for b in range(g):
-                        both = precision[k, i * g + a] * precision[k, b * g + j]
-                        slope += both * scatter[k, a * g + b]
-                covs_bar[0, i, j] += 0.5 * slope
-                covs_bar[1, i, j] += 0.5 * slope * nodes[k]
-    total = total if total < np.inf else -np.inf
-    return total, residuals_bar, covs_bar, shape_bar, persistence_bar, 0.0, 0.0
+        loglik += filtered.log_density[t]
+        i, j = 0, 0
+        for pair in range(forms.shape[0]):
+            weighted = filled(0.0)
+            for node in range(0, filtered.blocks[t] * WIDTH, WIDTH):
+                at, share = pair * size + node, load(smoothed, t * size + node)
+                weighted = weighted + share * load(forms, at)
+                store(sums, at, load(sums, at) + squares[t, pair] * share)
+            if i < g:
+                expected = total(weighted)
+                residuals_bar[i, t] += expected * residuals[j, t]
+                residuals_bar[j, t] += expected * residuals[i, t]
+            i, j = (i, j + 1) if j < i else (i + 1, 0)
+    shape_bar, persistence_bar = _law_gradient(filtered)
+    covs_bar = _covs_gradient(filtered.precision, sums, nodes)
+    loglik = loglik if loglik < np.inf else -np.inf
+    return loglik, residuals_bar, covs_bar, shape_bar, persistence_bar, 0.0, 0.0
 
 
 @kernel
@@ -197,24 +241,27 @@ def quadrature_states(
 ) -> tuple[Array, Array, Array, float]:
     """By date: the log density, w's filtered mean, and a path that `uniforms` draw.
 
-    With no uniforms the path is the smoothed mean. Last comes the most mass that the top node
-    held on any date.
+    `nodes` and `weights` are from `grid`. With no uniforms the path is the smoothed mean. Last
+    comes the most mass that the top node held on any date.
     """
     filtered = _forward(residuals, covs, shape, persistence, nodes, weights)
-    mass, (n, size) = filtered.mass, filtered.mass.shape
-    edge = 0.0
-    for t in range(n):
-        edge = max(edge, mass[t, size - 1])
-    if uniforms.size == 0:
-        return filtered.log_density, np.dot(mass, nodes), np.dot(_smooth(filtered), nodes), edge
-    path, cumulative, chosen = np.empty(n), np.empty(size), -1
+    (band, moves, _), mass, (n, size) = filtered.law, filtered.mass, filtered.mass.shape
+    smoothed = mass if uniforms.size else _smooth(filtered)
+    means, path, cumulative, chosen, edge = np.zeros(n), np.zeros(n), np.empty(size), 0, 0.0
     for t in range(n - 1, -1, -1):
-        total = 0.0
-        for k in range(size):
-            total += mass[t, k] * (filtered.moves[0, k, chosen] if t < n - 1 else 1.0)
-            cumulative[k] = total
-        chosen = 0
-        while chosen < size - 1 and cumulative[chosen] < uniforms[t] * total:
-            chosen += 1
-        path[t] = nodes[chosen]
-    return filtered.log_density, np.dot(mass, nodes), path, edge
+        edge = max(edge, mass[t, size - 1])
+        for block in range(filtered.blocks[t]):
+            values = load(nodes, block * WIDTH)
+            means[t] += total(values * load(mass, t * size + block * WIDTH))
+            path[t] += total(values * load(smoothed, t * size + block * WIDTH))
+        if uniforms.size:
+            block, lane, last, running = chosen // WIDTH, chosen % WIDTH, t == n - 1, 0.0
+            start, stop = (0, size) if last else (band[block, 0], band[block, 1])
+            for k in range(start, stop):
+                running += mass[t, k] * (1.0 if last else moves[ONWARD, block, k - start, lane])
+                cumulative[k] = running
+            chosen = start
+            while chosen < stop - 1 and cumulative[chosen] < uniforms[t] * running:
+                chosen += 1
+            path[t] = nodes[chosen]
+    return filtered.log_density, means, path, edge

@@ -92,8 +92,8 @@ def quadrature_loglik(
         residuals_t ~ N(0, cov + w_t cov_slope)
         w_{t+1}     ~ Gamma(shape + Poisson(persistence w_t), 1)
 
-    and w is latent and stationary. It is integrated out on nodes `step` apart in sqrt(w), which
-    reach to where its stationary law has a tail of about exp(-tail).
+    and w is latent and stationary. It is integrated out on nodes about `step` apart in sqrt(w),
+    which reach to where its stationary law has a tail of about exp(-tail).
     """
     covs = pt.stack([cov, cov_slope])
     return quadrature_by_series(pt.as_tensor(residuals).T, covs, shape, persistence, step, tail)

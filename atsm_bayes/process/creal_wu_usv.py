@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_limits
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import notify
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.kernels.quadrature import grid, quadrature_states
+from atsm_bayes.kernels.quadrature import quadrature_states
+from atsm_bayes.kernels.volatility_chain import grid
 from atsm_bayes.process.base import Loadings, over_draws, per_period
 from atsm_bayes.process.creal_wu import SpannedProcess
 

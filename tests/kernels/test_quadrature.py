@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from atsm_bayes.kernels import quadrature
 from atsm_bayes.kernels.particles import backward_paths, particle_filter
+from atsm_bayes.kernels.volatility_chain import grid
 from atsm_bayes.ops.volatility import GRID_STEP, GRID_TAIL, quadrature_loglik
 from tests.support import check_gradient
 
@@ -30,7 +31,7 @@ def loglik(residuals, step=GRID_STEP, tail=GRID_TAIL, persistence=PERSISTENCE):
 
 
 def states(residuals, uniforms=(), shift=0.0, tail=GRID_TAIL):
-    nodes = quadrature.grid(SHAPE, PERSISTENCE, GRID_STEP, tail, shift)
+    nodes = grid(SHAPE, PERSISTENCE, GRID_STEP, tail, shift)
     uniforms = np.array(uniforms, dtype=float)
     return quadrature.quadrature_states(residuals, COVS, SHAPE, PERSISTENCE, *nodes, uniforms)
 
@@ -55,6 +56,20 @@ def test_it_converges_as_the_grid_is_refined():
     assert errors[3] < 1e-6
 
 
+def test_the_band_and_the_dropped_nodes_lose_nothing_across_a_sudden_storm():
+    residuals, persistence = simulated(150).copy(), 0.995
+    residuals[:, :60] *= 0.2
+    residuals[:, 60:70] *= 6
+    nodes, weights = grid(SHAPE, persistence, GRID_STEP, GRID_TAIL, 0.0)
+    moves = 2 * stats.ncx2.pdf(2 * nodes, 2 * SHAPE, 2 * persistence * nodes[:, None]) * weights
+    sd = np.sqrt(BASE[:, None] + np.outer(SLOPE, nodes))
+    ahead, total = stats.gamma.pdf(nodes, SHAPE, scale=1 / (1 - persistence)) * weights, 0.0
+    for densities in stats.norm.pdf(residuals.T[..., None], scale=sd).prod(axis=1):
+        total += np.log(ahead @ densities)
+        ahead = ahead * densities / (ahead @ densities) @ moves
+    assert loglik(residuals, persistence=persistence) == pytest.approx(total, abs=1e-8)
+
+
 def test_the_gradient_matches_finite_differences():
     cov = COVS[0] + 0.1
     check_gradient(quadrature_loglik, [simulated(12).T, cov, COVS[1], SHAPE, PERSISTENCE])
@@ -66,7 +81,7 @@ def test_a_process_that_is_not_stationary_has_no_likelihood():
 
 def test_mass_at_the_edge_is_reported():
     assert states(simulated(300))[3] < 1e-8
-    assert states(8 * simulated(300))[3] > 0.1
+    assert states(12 * simulated(300))[3] > 0.1
 
 
 def test_it_agrees_with_the_particle_filter_and_its_backward_paths():
