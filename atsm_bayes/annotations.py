@@ -11,7 +11,7 @@ from atsm_bayes.errors import SpecificationError
 _WORDS = {
     int: "a whole number that is not negative",
     float: "a number",
-    str: "a name",
+    str: "text",
     bool: "true or false",
     NoneType: "",
 }

@@ -58,6 +58,13 @@ def maturity_list(maturities: Any) -> list[float]:
     return list(dict.fromkeys(int(month) if month % 1 == 0 else float(month) for month in months))
 
 
+def name_list(names: Any) -> list[Any]:
+    """No name, one or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+
+
 def by_name[Item](
     items: Any, kind: type[Item], name_of: Callable[[Item], str], reserved: Sequence[str] = ()
 ) -> dict[str, Item]:

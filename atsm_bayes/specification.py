@@ -120,8 +120,15 @@ def specify(
     if prior is None and "fallback_prior" in table:
         fallback = _read_prior(table["fallback_prior"], chosen, kind.name, path)
         specification = replace(specification, fallback_prior=fallback)
-    built_in = kind.__module__.startswith("atsm_bayes.")
-    return specification if built_in else replace(specification, kind=kind)
+    if kind.__module__.startswith("atsm_bayes."):
+        return specification
+    try:
+        specification.to_json()  # Better to fail now than when a long fit is saved.
+    except TypeError as error:
+        raise SpecificationError(
+            f"The settings cannot be stored ({error}): use numbers, text and lists of them."
+        ) from None
+    return replace(specification, kind=kind)
 
 
 def _own_name(kind: type[Family]) -> str:
@@ -142,6 +149,7 @@ def _read_prior(
 ) -> Prior:
     """A name or a path replaces `default`. A table changes it, or the prior that it extends."""
     if isinstance(source, Prior):
+        _check_family(source.name, source.family, family)
         return source
     if isinstance(source, Mapping):
         table, base = dict(source), default
@@ -149,11 +157,7 @@ def _read_prior(
     else:
         beside, table = catalogue.read("priors", source, beside)
         base, name, description = Prior("none", "", {}, family), beside.stem, ""
-    if table.get("family", family) != family:
-        raise SpecificationError(
-            f"The prior {name!r} is for the {table['family']} family, and the model is of the "
-            f"{family} family: choose a prior of that family."
-        )
+    _check_family(name, table.get("family", family), family)
     if "extends" in table:
         if depth > 10:
             raise SpecificationError(f"The prior {name!r} extends itself: break the circle.")
@@ -162,6 +166,14 @@ def _read_prior(
     if known := _shipped_names(family):
         _check_names(changes, known)
     return base.updated(changes, name, str(table.get("description", description)))
+
+
+def _check_family(prior: str, its_family: str, family: str) -> None:
+    if its_family != family:
+        raise SpecificationError(
+            f"The prior {prior!r} is for the {its_family} family, and the model is of the "
+            f"{family} family: choose a prior of that family."
+        )
 
 
 @cache

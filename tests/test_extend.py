@@ -89,6 +89,8 @@ def test_its_settings_may_be_of_any_type_and_plain_ones_are_checked():
     assert ab.model(family, weights=[1.0]).settings == {"lags": 1, "weights": [1.0]}
     with pytest.raises(ab.SpecificationError, match=r"lags is 1\.5: give a whole number"):
         ab.model(family, lags=1.5)
+    with pytest.raises(ab.SpecificationError, match="cannot be stored"):
+        ab.model(family, weights=np.ones(1))
 
 
 @pytest.mark.parametrize(

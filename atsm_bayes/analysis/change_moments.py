@@ -8,6 +8,7 @@ import xarray as xr
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.errors import notify
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.process import Process
 
 # Without a closed form: paths for all the draws together, the fewest for each, and their length.
@@ -43,7 +44,7 @@ def _cumulant_of_changes(shock: Array, transition: Array, slope: Array) -> Array
 def exact_cumulants(process: Process, shocks: list[Array], slope: Array) -> Array:
     """The second to fourth, each (draw, maturity). NaN for the variance of an explosive draw."""
     transition = process.arrays["transition"]
-    explosive = np.abs(np.linalg.eigvals(transition)).max(axis=-1) > 1 + 1e-12
+    explosive = spectral_radius(transition) > 1 + 1e-12
     transition = np.where(explosive[:, None, None], 0.0, transition)
     cumulants = np.zeros((3, *slope.shape[:2]))
     for order, shock in enumerate(shocks[:3]):

@@ -13,25 +13,15 @@ def event_probability(
     forecast: xr.Dataset, quantity: dict[Any, float], below: float | None, above: float | None
 ) -> pd.DataFrame:
     try:
-        low, high = (
-            (-np.inf if above is None else float(above)),
-            (np.inf if below is None else float(below)),
-        )
+        low = -np.inf if above is None else float(above)
+        high = np.inf if below is None else float(below)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high or (below is None and above is None):
         raise SpecificationError(
             "Give a level as below= or above=, or both with above the smaller."
         )
-    value: Any = sum(
-        weight
-        * (
-            forecast["macro"].sel(series=leg)
-            if isinstance(leg, str)
-            else forecast["yields"].sel(maturity=leg)
-        ).to_numpy()
-        for leg, weight in quantity.items()
-    )
+    value: Any = sum(weight * _leg(forecast, leg) for leg, weight in quantity.items())
     happens = ((value > low) & (value < high)).reshape(-1, forecast.sizes["horizon"])
     columns = {
         "date": forecast["date"].to_numpy(),
@@ -39,3 +29,9 @@ def event_probability(
         "by": np.maximum.accumulate(happens, axis=1).mean(axis=0),
     }
     return pd.DataFrame(columns, forecast.indexes["horizon"])
+
+
+def _leg(forecast: xr.Dataset, leg: float | str) -> np.ndarray:
+    if isinstance(leg, str):
+        return forecast["macro"].sel(series=leg).to_numpy()
+    return forecast["yields"].sel(maturity=leg).to_numpy()

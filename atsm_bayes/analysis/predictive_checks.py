@@ -115,10 +115,8 @@ def predictive_checks(
     check_limit("result", 6 * draws * per_draw)
 
     chosen = np.arange(draws) * fitted.process.n_draws // draws
-    process, (distinct, copies) = (
-        fitted.process.take(chosen),
-        np.unique(chosen, return_inverse=True),
-    )
+    process = fitted.process.take(chosen)
+    distinct, copies = np.unique(chosen, return_inverse=True)
     filtered = fitted.process.take(distinct).filter(panel).mean[copies]
     # Yields are so persistent that samples from the stationary law would say nothing of this one.
     first = process.paths(panel, rng)[:, 0]

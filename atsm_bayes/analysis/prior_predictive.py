@@ -31,6 +31,10 @@ class PriorPredictive:
     def __init__(self, idata: xr.DataTree) -> None:
         self.idata = idata
 
+    def __repr__(self) -> str:
+        sizes = self._simulated.sizes
+        return f"<PriorPredictive: {sizes['draw']} samples of {sizes['date']} dates>"
+
     @property
     def _simulated(self) -> xr.Dataset:
         return self.idata["prior_predictive"].to_dataset()
@@ -78,11 +82,9 @@ class PriorPredictive:
 def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> PriorPredictive:
     points, tries = problem.draw_prior(rng, draws)
     fitted = Fitted(problem.process(points), problem.family.panel, (1, draws))
-    process, maturities, benchmark = (
-        fitted.process,
-        fitted.maturities(None),
-        fitted.benchmark_maturity,
-    )
+    process = fitted.process
+    maturities = fitted.maturities(None)
+    benchmark = fitted.benchmark_maturity
     n_dates = len(fitted.panel.dates)
     fitted.check_size(n_dates, len(maturities) + len(process.factors) ** 2)
     states = simulate_history(process, n_dates, rng)

@@ -13,6 +13,7 @@ import xarray as xr
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.forecast import checked_horizon
 from atsm_bayes.analysis.simulation import mean_state
+from atsm_bayes.checks import name_list
 from atsm_bayes.errors import unknown_name
 from atsm_bayes.kernels.jit import Array
 
@@ -32,7 +33,7 @@ def _impacts(
     shocked = [
         name for name, column in zip(process.factors, variances.T, strict=True) if column.any()
     ]
-    first = [order] if isinstance(order, str) else list(order or ())
+    first = name_list(order)
     for name in first:
         if name not in shocked:
             raise unknown_name("factor", name, shocked)

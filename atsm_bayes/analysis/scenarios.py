@@ -4,14 +4,15 @@ A scenario is a supposition and not data, so it moves states, shocks and measure
 leaves the parameters' weights as they are.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from atsm_bayes.analysis.fitted import Fitted
+from atsm_bayes.analysis.fitted import Fitted, future_dates
 from atsm_bayes.analysis.forecast import (
     checked_horizon,
     forecast_dataset,
@@ -19,6 +20,8 @@ from atsm_bayes.analysis.forecast import (
     with_paths,
 )
 from atsm_bayes.analysis.quantities import parse_quantity, weight_row, with_legs
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.frequency import period_numbers
 from atsm_bayes.errors import SpecificationError, notify
 from atsm_bayes.kernels.jit import Array, Indices
 from atsm_bayes.limits import check_limit
@@ -38,13 +41,23 @@ class Conditions(NamedTuple):
     values: Array
 
 
-def _path(key: Any, path: Any, horizon: int) -> dict[int, float]:
-    """A number holds throughout. A list starts next period, and a mapping is by horizon."""
+def _by_horizon(path: Any, horizon: int, panel: YieldPanel) -> Iterable[tuple[Any, Any]]:
+    """A number holds throughout, and a list starts next period. Labels are horizons or dates."""
+    if isinstance(path, pd.Series) and isinstance(path.index, pd.PeriodIndex):
+        path = path.to_timestamp(how="end")
+    if isinstance(path, pd.Series) and isinstance(path.index, pd.DatetimeIndex):
+        dates = future_dates(panel, horizon).append(path.index.tz_localize(None))
+        ahead, own = np.split(period_numbers(dates, panel.frequency), [horizon])
+        return zip(1 + pd.Index(ahead).get_indexer(own), path, strict=True)
+    if isinstance(path, Mapping) or (isinstance(path, pd.Series) and 0 not in path.index):
+        return path.items()
+    return enumerate(path if np.iterable(path) else [path] * horizon, 1)
+
+
+def _path(key: Any, path: Any, horizon: int, panel: YieldPanel) -> dict[int, float]:
+    """Values by step, counted from zero."""
     try:
-        if hasattr(path, "items") and not hasattr(path, "iloc"):
-            pairs = list(path.items())
-        else:
-            pairs = list(enumerate(path if np.iterable(path) else [path] * horizon, 1))
+        pairs = _by_horizon(path, horizon, panel)
         points = {step: float(value) for step, value in pairs if value is not None}
         points = {step: value for step, value in points.items() if not np.isnan(value)}
         sound = all(step in range(1, horizon + 1) and np.isfinite(x) for step, x in points.items())
@@ -53,15 +66,15 @@ def _path(key: Any, path: Any, horizon: int) -> dict[int, float]:
     if not (sound and points) or isinstance(path, str):
         raise SpecificationError(
             f"Cannot use the path for {key!r}: give a number, a list of up to {horizon} with None "
-            f"where it is free, or numbers by horizon from 1 to {horizon}."
+            f"where it is free, numbers by horizon from 1 to {horizon}, or a Series on the "
+            "forecast's dates."
         )
     return {int(step) - 1: value for step, value in points.items()}
 
 
 def _exposure(process: Process, months: list[float], weights: Array) -> tuple[Loadings, Array]:
     """The conditions as functions of the state, and of the standard normals behind the errors."""
-    parts = zip(process.loadings(months), process.macro(), strict=True)
-    observed = Loadings(*(np.concatenate(pair, axis=1) for pair in parts))
+    observed = process.loadings(months).beside(process.macro())
     return observed.combine(weights), weights[:, : len(months)] @ process.error_root(months)
 
 
@@ -125,10 +138,8 @@ def _particles(
     state = last.reshape(n_groups, starts, -1)[:, np.arange(size) % starts].reshape(
         n_groups * size, -1
     )
-    cloud, (exposure, error) = (
-        groups.spread(n_groups * size),
-        _exposure(groups, months, given.weights),
-    )
+    cloud = groups.spread(n_groups * size)
+    exposure, error = _exposure(groups, months, given.weights)
     one_step = np.vecdot(exposure.slope @ groups.shock_cov(last[::starts]), exposure.slope)
     slack = (_TOLERANCE**2 * one_step - np.vecdot(error, error)).clip(1e-8)
     history, parents, gains = [], [], {}
@@ -173,17 +184,15 @@ def scenario(
         raise SpecificationError(
             "Give a scenario as paths by name, such as {3: [4.0, 4.25], '120-3': {12: 0}}."
         )
-    horizon, paths, series = (
-        checked_horizon(horizon),
-        with_paths(fitted, draws),
-        fitted.process.series,
-    )
+    horizon = checked_horizon(horizon)
+    paths = with_paths(fitted, draws)
+    series = fitted.process.series
     quantities = [parse_quantity(key, series) for key in given]
     months = with_legs(fitted.maturities(maturities), quantities)
     rows = [
         (step, weight_row(quantity, months, series), value)
         for quantity, (key, path) in zip(quantities, given.items(), strict=True)
-        for step, value in _path(key, path, horizon).items()
+        for step, value in _path(key, path, horizon, fitted.panel).items()
     ]
     conditions, process = Conditions(*map(np.array, zip(*rows, strict=True))), paths.process
     paths.check_size(horizon + len(rows), len(rows) * len(process.factors) + len(months))

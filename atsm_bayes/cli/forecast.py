@@ -42,10 +42,11 @@ def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, byte
 
 def _scenario(items: list[str] | None) -> dict[str, Any] | None:
     """A blank in a list leaves that period free."""
-    paths = choices.pairs("--given", items).items()
-    return {
-        k: [None if x == "" else x for x in v] if isinstance(v, list) else v for k, v in paths
-    } or None
+    paths = choices.pairs("--given", items)
+    for key, path in paths.items():
+        if isinstance(path, list):
+            paths[key] = [None if value == "" else value for value in path]
+    return paths or None
 
 
 @takes_panel
@@ -71,10 +72,7 @@ def forecast(
 
     loaded = load(choices.fit_path(fit))
     # Here --maturities are those to forecast, which need not be in any file.
-    months, source = (
-        choices.numbers("--maturities", source.maturities),
-        replace(source, maturities=None),
-    )
+    months, source = source.months(), replace(source, maturities=None)
     if source != Source():
         loaded = loaded.update(source.load(lambda: loaded.data))
     for problem in loaded.problems:

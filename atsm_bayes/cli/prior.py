@@ -37,10 +37,8 @@ def prior(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate yields from a prior. Given beliefs, first write DIR/prior.toml to meet them."""
-    chosen, data = (
-        choices.chosen_model(model, prior, settings, restrictions),
-        choices.chosen_data(source),
-    )
+    chosen = choices.chosen_model(model, prior, settings, restrictions)
+    data = choices.chosen_data(source)
     stated = {
         "mean_short_rate": mean_short_rate,
         "mean_spread": mean_spread,

@@ -87,16 +87,29 @@ class Source:
     end: str | None = None
     maturities: str | None = None
 
+    def months(self) -> list[float] | None:
+        """The maturities asked for, if any were."""
+        from atsm_bayes.data.maturities import requested_months
+
+        if self.maturities is None:
+            return None
+        # Units may stand apart from their numbers, as in "3 Mo, 10 Yr".
+        labels = re.split(r"\s*[,;]\s*|\s+(?=\d)", self.maturities.strip(" ,;"))
+        months = [month for month in map(requested_months, labels) if month is not None]
+        if len(months) < len(labels):
+            raise SpecificationError(
+                f"Cannot read --maturities {self.maturities!r}: write 3,12,60 or 3M,1Y,5Y."
+            )
+        return [int(month) if month % 1 == 0 else month for month in months]
+
     def load(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
         """The chosen part of the files, or of `default()` if there are none."""
         from atsm_bayes.data.prepare import convert_to_zero
 
         with spelt_as_flags():
             panel = self._read(default).select(self.start, self.end)
-            if self.maturities is None:
+            if (wanted := self.months()) is None:
                 return panel
-            # Units may stand apart from their numbers, as in "3 Mo, 10 Yr".
-            wanted = re.split(r"\s*[,;]\s*|\s+(?=\d)", self.maturities.strip(" ,;"))
             chosen = panel.select(maturities=wanted)
             if panel.yield_type == "par" and len(chosen.maturities) < len(panel.maturities):
                 # Every maturity informs the bootstrap, so none is dropped before it.

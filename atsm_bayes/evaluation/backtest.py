@@ -18,6 +18,7 @@ from atsm_bayes.errors import (
     ConvergenceWarning,
     DataError,
     EstimationError,
+    SpecificationError,
     notify,
     unknown_name,
 )
@@ -83,13 +84,15 @@ def backtest(
     design = Design(steps, maturities, paths, seed)
     check_limit("result", (len(named) + 3) * len(origins) * int(np.prod(design.shape)))
 
+    if not isinstance(options := options or {}, Mapping):
+        raise SpecificationError(f"options is {options!r}: give a dict, such as {{'draws': 500}}.")
     jobs = []
     for name, own_method in _methods(named, method).items():
-        named[name]._check_options(own_method, options or {})
+        named[name]._check_options(own_method, options)
         for first in range(0, len(origins), refit_every):
             own = origins[first : first + refit_every]
             seen = panel.select(sample_starts[first], own[-1])
-            jobs.append(Window(name, named[name], own_method, options or {}, seen, own, design))
+            jobs.append(Window(name, named[name], own_method, options, seen, own, design))
     outcomes = _run(jobs, executor, None if folder is None else Path(folder), progress)
 
     yields, pairs = panel.yields[maturities], list(zip(jobs, outcomes, strict=True))

@@ -23,6 +23,11 @@ class Backtest:
     ) -> None:
         self.scores, self.windows, self.weights = scores, windows, weights
 
+    def __repr__(self) -> str:
+        models, origins = (self.scores.index.unique(level) for level in ("model", "origin"))
+        span = f"{origins[0]:%Y-%m} to {origins[-1]:%Y-%m}"
+        return f"<Backtest of {', '.join(models)}: {len(origins)} origins, {span}>"
+
     def table(self, *, by_maturity: bool = True) -> pd.DataFrame:
         """Mean scores on the outcomes that every model forecast.
 

@@ -27,9 +27,8 @@ def nelson_siegel(
     """Diebold and Li (2006): three factors by least squares, each an AR(1), shocks correlated."""
     scaled = _DECAY * maturities
     slope = -np.expm1(-scaled) / scaled
-    loadings = np.column_stack([np.ones_like(slope), slope, slope - np.exp(-scaled)])[
-        :, : len(slope)
-    ]
+    shapes = [np.ones_like(slope), slope, slope - np.exp(-scaled)]
+    loadings = np.column_stack(shapes[: len(maturities)])
     filled = fill_yields(yields)
     factors = np.linalg.lstsq(loadings, filled.T)[0].T
     error_sd = np.sqrt(np.mean((filled - factors @ loadings.T) ** 2, axis=0))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from atsm_bayes.fit import Fit
 
 _POINTS = "Percentage points"
-_MATURITY = "Maturity, years"
+_MATURITY = "Maturity in years"
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4, "color": style.ORANGE}
 
 
@@ -52,7 +52,7 @@ def _by_lag(axes: Axes, feature: xr.DataArray, title: str) -> None:
     axes.plot(feature["lag"], _observed(feature), label="Data", **_DOTS)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.margins(x=0.03)
-    style.label(axes, title, "Lag, periods")
+    style.label(axes, title, "Lag in periods")
 
 
 def _mean(axes: Axes, checks: xr.Dataset) -> None:
@@ -88,10 +88,8 @@ def _norm(axes: Axes, checks: xr.Dataset) -> None:
 
 def _loadings(axes: Axes, checks: xr.Dataset) -> None:
     loadings, years = checks["loadings"], checks["maturity"].to_numpy() / 12
-    size, slopes = (
-        abs(loadings).mean([*SAMPLE, "maturity"]),
-        _observed(checks["regression_loadings"]),
-    )
+    size = abs(loadings).mean([*SAMPLE, "maturity"])
+    slopes = _observed(checks["regression_loadings"])
     # Models with lags have more factors than there are colours.
     largest = np.sort(np.argsort(-size.to_numpy())[: len(style.COLOURS)])
     for position, colour in zip(largest, style.COLOURS, strict=False):

@@ -1,13 +1,15 @@
 """Fan charts. Each draws the given `forecast`, or else makes one."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from atsm_bayes.checks import maturity_list
+from atsm_bayes.data.cells import listing
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.plots import style
 from atsm_bayes.plots.history import spread_out
@@ -27,22 +29,38 @@ def _after_history(axes: Axes, history: pd.Series, draws: xr.DataArray) -> None:
     style.date_axis(axes)
 
 
+def _given_or_made(
+    fit: "Fit", forecast: Any, horizon: int, maturities: Any = None, variable: str = "yields"
+) -> xr.Dataset:
+    if forecast is None:
+        return fit.forecast(horizon, maturities, seed=0)
+    if not (
+        isinstance(forecast, xr.Dataset) and variable in forecast and "horizon" in forecast.dims
+    ):
+        raise SpecificationError("Cannot plot this forecast: pass all that fit.forecast gave.")
+    return forecast
+
+
 def over_time(
     fit: "Fit",
     *,
     horizon: int = 12,
-    maturities: Sequence[float] | None = None,
+    maturities: Sequence[float] | float | None = None,
     forecast: xr.Dataset | None = None,
 ) -> Figure:
-    forecast = fit.forecast(horizon, maturities, seed=0) if forecast is None else forecast
-    shown = maturities or spread_out(forecast["maturity"].to_numpy().tolist())
+    forecast = _given_or_made(fit, forecast, horizon, maturities)
+    known = forecast["maturity"].to_numpy().tolist()
+    shown = spread_out(known) if maturities is None else maturity_list(maturities)
+    if absent := [maturity for maturity in shown if maturity not in known]:
+        raise SpecificationError(
+            f"The forecast has no yield at {listing(absent)} months: choose from {listing(known)}."
+        )
     observed = fit.data.yields
     figure, panels = style.grid(len(shown), sharey=True)
     for axes, maturity in zip(panels, shown, strict=True):
         if maturity not in observed:
-            observed[maturity] = fit.fitted_yields([maturity])["yields"].mean(("chain", "draw"))[
-                :, 0
-            ]
+            fitted = fit.fitted_yields(maturity)["yields"]
+            observed[maturity] = fitted.mean(("chain", "draw", "maturity"))
         _after_history(axes, observed[maturity], forecast["yields"].sel(maturity=maturity))
         first = style.place(axes).is_first_col()
         style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
@@ -51,7 +69,7 @@ def over_time(
 
 
 def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
-    forecast = fit.forecast(horizon, seed=0) if forecast is None else forecast
+    forecast = _given_or_made(fit, forecast, horizon)
     last, latest = forecast.isel(horizon=-1).sortby("maturity"), fit.data.yields.iloc[-1].dropna()
     figure, (axes,) = style.new_figure()
     name = f"Observed on {latest.name:%Y-%m-%d}"
@@ -69,7 +87,7 @@ def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None =
 def macro(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
     if (observed := fit.data.macro) is None:
         raise SpecificationError("This model has no macro series to forecast: fit one that has.")
-    forecast = fit.forecast(horizon, seed=0) if forecast is None else forecast
+    forecast = _given_or_made(fit, forecast, horizon, variable="macro")
     figure, panels = style.grid(observed.shape[1], height=3.0)
     for axes, name in zip(panels, observed, strict=True):
         _after_history(axes, observed[name], forecast["macro"].sel(series=name))

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 def spread_out(maturities: Sequence[float], count: int = 4) -> list[float]:
     """Up to `count` of the maturities, evenly placed from the first to the last."""
-    positions = np.unique(np.linspace(0, len(maturities) - 1, count).round().astype(int))
-    return [maturities[position] for position in positions]
+    positions = np.linspace(0, len(maturities) - 1, min(count, len(maturities))).round()
+    return [maturities[int(position)] for position in positions]
 
 
 def curve(fit: "Fit") -> Figure:
@@ -69,11 +69,10 @@ def term_premium(fit: "Fit", *, maturity: float | None = None) -> Figure:
     return figure
 
 
-def fitted(fit: "Fit", *, maturities: Sequence[float] | None = None) -> Figure:
+def fitted(fit: "Fit", *, maturities: Sequence[float] | float | None = None) -> Figure:
     observed = fit.data.yields
-    draws = fit.fitted_yields(spread_out(observed.columns) if maturities is None else maturities)[
-        "yields"
-    ]
+    shown = spread_out(observed.columns) if maturities is None else maturities
+    draws = fit.fitted_yields(shown)["yields"]
     figure, panels = style.grid(draws.sizes["maturity"], sharey=True)
     for axes, maturity in zip(panels, draws["maturity"].to_numpy(), strict=True):
         title, own = style.tenor(maturity), draws.sel(maturity=maturity)

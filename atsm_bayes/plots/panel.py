@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.plots.history import spread_out
 from atsm_bayes.plots.style import BLUE, PERCENT, date_axis, label, legend, new_figure, tenor
 
 _MOST_LINES = 6
@@ -15,11 +16,9 @@ def overview(panel: YieldPanel) -> Figure:
     yields = panel.yields.dropna(axis=1, how="all")
     figure, (history, curve) = new_figure(2, height=3.0)
 
-    count = min(_MOST_LINES, yields.shape[1])
-    shown = yields.columns[np.linspace(0, yields.shape[1] - 1, count).round().astype(int)]
-    for months, colour in zip(
-        shown, colormaps["viridis"](np.linspace(0, 0.85, count)), strict=True
-    ):
+    shown = spread_out(yields.columns, _MOST_LINES)
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(shown)))
+    for months, colour in zip(shown, colours, strict=True):
         series = yields[months]
         history.plot(series.index, series, color=colour, linewidth=1, label=tenor(months))
         # A line cannot show a value whose neighbours are both missing.
@@ -34,7 +33,7 @@ def overview(panel: YieldPanel) -> Figure:
         years, yields.min(), yields.max(), color=BLUE, alpha=0.15, linewidth=0, label="Range"
     )
     label(curve, "Each maturity over the dates that it has", "Maturity in years", PERCENT)
-    if count:
+    if shown:
         for axes in (history, curve):
             legend(axes, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from atsm_bayes.checks import name_list
 from atsm_bayes.errors import SpecificationError, unknown_name
 from atsm_bayes.plots import style
 
@@ -20,8 +21,9 @@ def prior_and_posterior(fit: "Fit", *, names: Sequence[str] | None = None) -> Fi
     if fit.kind == "estimate":
         raise SpecificationError("A point estimate has no prior or posterior: sample the model.")
     prior, posterior, free = fit._prior_and_posterior()
-    labels = free[:_MOST_PANELS] if names is None else []
-    for name in [names] if isinstance(names, str) else names or ():
+    wanted = name_list(names)
+    labels = [] if wanted else free[:_MOST_PANELS]
+    for name in wanted:
         if not (matches := [x for x in posterior if name in (x, x.partition("[")[0])]):
             raise unknown_name(
                 "parameter", name, dict.fromkeys(x.partition("[")[0] for x in posterior)

@@ -100,8 +100,8 @@ class Elements:
         if (clash := tied & ~np.isnan(self.fixed) & (self.fixed != value)).any():
             raise SpecificationError(
                 f"{self.labels[clash.argmax()]} is already fixed at "
-                f"{self.fixed[clash.argmax()]:g}, "
-                f"so it cannot be {value:g}: remove one of the restrictions on it."
+                f"{self.fixed[clash.argmax()]:g}, so it cannot be {value:g}: remove one of the "
+                "restrictions on it."
             )
         self.fixed[tied] = value
 
@@ -129,4 +129,7 @@ class Elements:
         ends = [subscript] * 2 if subscript in known else [x.strip() for x in subscript.split(":")]
         if len(ends) != 2 or any(end and end not in known for end in ends):
             raise unknown_name(f"label along {dim}:", subscript, [*labels, ":"])
-        return list(range(known.get(ends[0], 0), known.get(ends[1], len(labels) - 1) + 1))
+        first, last = known.get(ends[0], 0), known.get(ends[1], len(labels) - 1)
+        if all(ends) and first > last:
+            raise SpecificationError(f"The range {subscript!r} runs backward: swap its ends.")
+        return list(range(first, last + 1))

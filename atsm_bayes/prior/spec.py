@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from atsm_bayes.annotations import conforming
 from atsm_bayes.errors import SpecificationError, unknown_name
 from atsm_bayes.files import replacing
 from atsm_bayes.kernels.jit import Array
@@ -30,11 +31,17 @@ class Prior:
 
     @property
     def name(self) -> str:
+        """Its file's, and whether it was changed."""
         return self._name
 
     @property
     def description(self) -> str:
+        """One line on what it believes."""
         return self._description
+
+    @property
+    def family(self) -> str:
+        return self._family
 
     @property
     def entries(self) -> dict[str, dict[str, Any]]:
@@ -110,6 +117,9 @@ def _checked(parameter: str, entry: Any) -> dict[str, Any]:
                 f"argument of the prior for {parameter!r}:", key, distribution.arguments
             )
     checked = dict(entry)
+    for key, hint in (("standardised", bool), ("reason", str)):
+        if key in entry:
+            checked[key] = conforming(f"The prior's {key} for {parameter!r}", entry[key], hint)
     for key in distribution.arguments:
         if key not in entry:
             raise SpecificationError(f"The {name} prior for {parameter!r} needs {key}: add it.")

@@ -45,6 +45,10 @@ class Loadings(NamedTuple):
     def minus(self, other: "Loadings") -> "Loadings":
         return Loadings(self.intercept - other.intercept, self.slope - other.slope)
 
+    def beside(self, other: "Loadings") -> "Loadings":
+        """These quantities, and then the other's."""
+        return Loadings(*map(np.hstack, zip(self, other, strict=True)))
+
     def combine(self, weights: Array) -> "Loadings":
         """Linear combinations of the quantities, one for each row of `weights`."""
         return Loadings(np.matvec(weights, self.intercept), weights @ self.slope)

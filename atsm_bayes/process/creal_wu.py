@@ -15,7 +15,15 @@ from atsm_bayes.kernels.linalg import stationary_cov
 from atsm_bayes.kernels.noncentral_gamma import noncentral_gamma_logpdf
 from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.kernels.volatility_loadings import volatility_loadings
-from atsm_bayes.process.base import Filtered, Loadings, Process, draw_normal, over_draws, per_period
+from atsm_bayes.process.base import (
+    Filtered,
+    Loadings,
+    Process,
+    draw_normal,
+    over_draws,
+    per_period,
+    symmetric_root,
+)
 from atsm_bayes.process.exact import combined
 
 
@@ -90,7 +98,7 @@ class SpannedProcess(Process):
     @cached_property
     def _normal_roots(self) -> Array:
         """(draw, 1 + volatility, state, state)."""
-        return _root(
+        return symmetric_root(
             np.concatenate([self.arrays["base_cov"][:, None], self.arrays["cov_slopes"]], 1)
         )
 
@@ -129,7 +137,7 @@ class SpannedProcess(Process):
         h = scale * rng.standard_gamma(mean[:, :k] / scale)
         response = np.linalg.solve(cov[:, :k, :k], cov[:, :k]).mT
         centre = mean + np.matvec(response, h - mean[:, :k])
-        state = draw_normal(centre, _root(cov - response @ cov[:, :k]), rng)
+        state = draw_normal(centre, symmetric_root(cov - response @ cov[:, :k]), rng)
         state[:, :k] = h
         return state
 
@@ -157,8 +165,8 @@ class SpannedProcess(Process):
     @cached_property
     def _signal_loadings(self) -> Loadings:
         """The exact portfolios and the macro series, on the observed states."""
-        parts = self._fitted_loadings.combine(self.arrays["exact_weights"][0]), self.macro()
-        intercept, slope = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+        exact = self._fitted_loadings.combine(self.arrays["exact_weights"][0])
+        intercept, slope = exact.beside(self.macro())
         return Loadings(intercept, slope[..., self._observed])
 
     def error_density(self, panel: YieldPanel, states: Array) -> Array:
@@ -241,9 +249,3 @@ class SpannedProcess(Process):
                 "shocks of its mirror image: refit on dates up to this one."
             )
         return last
-
-
-def _root(cov: Array) -> Array:
-    """Of covariances that may be singular."""
-    variances, axes = np.linalg.eigh(cov)
-    return axes * np.sqrt(variances.clip(0.0))[..., None, :]

@@ -72,8 +72,7 @@ class GaussianProcess(Process):
         return over_draws(
             one_draw,
             rotation,
-            np.hstack([yields.intercept, macro.intercept]),
-            np.hstack([yields.slope, macro.slope]),
+            *yields.beside(macro),
             np.hstack([self.arrays["error_sd"] ** 2, np.zeros_like(macro.intercept)]),
             *(self.arrays[name] for name in names),
         )

@@ -20,16 +20,11 @@ from atsm_bayes.process.base import (
     draw_normal,
     over_draws,
     per_period,
+    symmetric_root,
 )
 
 # The smoothed mean is an average over backward paths: this many in all, and so many for each draw.
 _PATHS_IN_ALL, _FEWEST_PATHS = 2000, 16
-
-
-def _root(covs: Array) -> Array:
-    """Square roots of a stack of covariances, which rounding may have left just indefinite."""
-    variances, axes = np.linalg.eigh(covs)
-    return axes * np.sqrt(variances.clip(0.0))[..., None, :]
 
 
 class MixtureProcess(Process):
@@ -62,7 +57,7 @@ class MixtureProcess(Process):
 
     @cached_property
     def _shock_roots(self) -> Array:
-        return _root(self.arrays["covs"])
+        return symmetric_root(self.arrays["covs"])
 
     def step(self, states: Array, rng: np.random.Generator) -> Array:
         edges = self._weights.cumsum(axis=1)[:, :-1]
@@ -92,7 +87,9 @@ class MixtureProcess(Process):
         return [cov, third, fourth]
 
     def draw_initial(self, rng: np.random.Generator) -> Array:
-        start = draw_normal(self.arrays["start_mean"], _root(self.arrays["start_cov"]), rng)
+        start = draw_normal(
+            self.arrays["start_mean"], symmetric_root(self.arrays["start_cov"]), rng
+        )
         return self.step(start, rng)
 
     def _run(self, function: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
@@ -129,14 +126,12 @@ class MixtureProcess(Process):
 
             return self._run(path, panel)[0]
         # Opposite pairs of paths make the mean exact where the components are alike.
-        fixed, pairs = (
-            np.random.default_rng(0),
-            max(_FEWEST_PATHS, _PATHS_IN_ALL // self.n_draws) // 2,
-        )
+        fixed = np.random.default_rng(0)
+        pairs = max(_FEWEST_PATHS, _PATHS_IN_ALL // self.n_draws) // 2
         normals, uniforms = fixed.standard_normal((n, pairs, m)), fixed.random((n, pairs))
         noise = np.hstack([normals, -normals]), np.hstack([uniforms, 1 - uniforms])
         return self._run(lambda *system: sample_backward(*system, *noise)[1], panel)[0]
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
         mean, cov = self._run(lambda *system: draw_last_component(*system, rng.random()), panel)
-        return draw_normal(mean, _root(cov), rng)
+        return draw_normal(mean, symmetric_root(cov), rng)

@@ -81,14 +81,12 @@ def lead(fit: "Fit", forecast: xr.Dataset) -> str:
     maturity = fit._fitted.benchmark_maturity
     now = latest_parts(fit._fitted, [maturity])
     ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    fitted, expected = (float(now[name].median()) for name in ("yields", "expected_short_rate"))
     return (
-        f"The model puts the {tenor(maturity)} yield at "
-        f"{float(now['yields'].median()):.2f}. Expected "
-        f"short rates account for {float(now['expected_short_rate'].median()):.2f} of "
-        "that, and the "
-        f"term premium is {with_band(now['term_premium'])}. The {tenor(float(ahead['maturity']))} "
-        f"yield is forecast at {with_band(ahead['yields'])} for "
-        f"{str(ahead['date'].to_numpy())[:10]}."
+        f"The model puts the {tenor(maturity)} yield at {fitted:.2f}. Expected short rates account "
+        f"for {expected:.2f} of that, and the term premium is {with_band(now['term_premium'])}. "
+        f"The {tenor(float(ahead['maturity']))} yield is forecast at {with_band(ahead['yields'])} "
+        f"for {str(ahead['date'].to_numpy())[:10]}."
     )
 
 

@@ -1,6 +1,7 @@
 """Each output against a simulation, a dense Gaussian or an identity."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import atsm_bayes as ab
@@ -233,6 +234,13 @@ def test_quantiles_match_numpy():
         (lambda fit: fit.responses(order=["twist"]), "Unknown factor"),
         (lambda fit: fit.update(fit.data), "give later dates"),
         (lambda fit: fit.log_marginal_likelihood(), "needs a posterior"),
+        (lambda fit: fit.responses(order=3), "Unknown factor"),
+        (lambda fit: fit.forecast(2, given={3: fit.data.yields[3].tail(2)}), "forecast's dates"),
+        (lambda fit: fit.plot("forecast", forecast=fit.forecast(1)["yields"]), "pass all"),
+        (
+            lambda fit: fit.plot("forecast", forecast=fit.forecast(1), maturities=84),
+            "no yield at 84",
+        ),
         (lambda fit: fit.plot("parameters"), "no prior or posterior"),
         (lambda fit: fit.plot("premium"), "Did you mean 'term-premium'"),
     ],
@@ -240,3 +248,25 @@ def test_quantiles_match_numpy():
 def test_a_request_with_no_meaning_says_why(call, message):
     with pytest.raises(ab.AtsmError, match=message):
         call(fits.estimate())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [2, 3],
+        pd.to_datetime(["2006-02-01", "2006-03-31"]),
+        pd.period_range("2006-02", periods=2, freq="M"),
+    ],
+)
+def test_a_scenario_in_a_series_keeps_to_its_labels(labels):
+    scenario = fits.estimate().forecast(3, given={3: pd.Series([4.5, 5.0], labels)}, seed=1)
+    paths = draws_of(scenario["yields"].sel(maturity=3))
+    np.testing.assert_allclose(paths[:, 1:] - [4.5, 5.0], 0, atol=1e-6)
+    assert paths[:, 0].std() > 0.01
+
+
+@pytest.mark.parametrize("maturities", [84, np.array([3, 84])])
+def test_a_fan_chart_takes_maturities_as_the_outputs_do(maturities):
+    figure = fits.estimate().plot("forecast", maturities=maturities)
+    assert len(figure.axes) == np.size(maturities)
+    assert figure.axes[-1].get_title("left") == "The 7-year yield"

@@ -115,7 +115,7 @@ def test_earlier_results_are_not_overwritten_unasked(results, capsys, tmp_path):
 
 
 def test_forecast_takes_later_dates_and_a_scenario(results, capsys, tmp_path):
-    arguments = ["--horizon", 3, "--maturities", "3,84", "--given", "3=,,2.5", "--out", tmp_path]
+    arguments = ["--horizon", 3, "--maturities", "3,7Y", "--given", "3=,,2.5", "--out", tmp_path]
     code, output, _ = atsm(capsys, "forecast", results, results.parent / "curve.csv", *arguments)
     assert (code, "2008-03-31" in output) == (0, True)
     last = pd.read_csv(tmp_path / "forecast.csv").set_index(["horizon", "maturity"]).loc[3]

@@ -79,6 +79,8 @@ def test_a_users_files_are_found_beside_each_other_and_round_trip(tmp_path):
         ({"prior": {"mean_rate": {"mu": 1}}}, "Did you mean 'mean_short_rate'"),
         ({"prior": {"kappa_1": {"sd": 1}}}, "Choose from: mu, sigma"),
         ({"prior": {"kappa_1": {"sigma": -1}}}, "give positive numbers"),
+        ({"prior": {"kappa_1": {"standardised": "no"}}}, "give true or false"),
+        ({"prior": ab.model("jsz").prior}, "is for the jsz family"),
         ({"prior": {"kappa_1": 0.1}}, "must be a table"),
         ({"prior": {"kappa_1": {"distribution": "gamma", "alpha": 1}}}, "needs beta"),
         ({"restrictions": {"Lambda": None}}, "Cannot read the restriction"),

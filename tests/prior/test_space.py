@@ -88,6 +88,7 @@ def test_a_constraint_that_lost_its_transform_still_holds_as_a_wall():
         ({"C": 0}, "Unknown parameter"),
         ({"A[a]": 0}, "give one for each"),
         ({"A[a, z]": 0}, "Unknown label"),
+        ({"A[c:a, :]": 0}, "runs backward"),
         ({"T[a, c]": 1}, "already fixed at 0"),
         ({"v[a]": -1}, "within its bounds"),
         ({"A": "v"}, "Cannot tie"),
