@@ -175,7 +175,13 @@ class Model:
             return Fit(make_record(specification, problem, result, sampler, seed, started))
 
     def estimate(
-        self, data: YieldPanel, method: str | None = None, *, seed: int | None = 0, **options: Any
+        self,
+        data: YieldPanel,
+        method: str | None = None,
+        *,
+        seed: int | None = 0,
+        progress: bool = True,
+        **options: Any,
     ) -> Fit:
         """A point estimate, which ignores the prior. No starting values are needed.
 
@@ -191,7 +197,7 @@ class Model:
         function = self._estimator(method, options)
         problem = specification.problem(data, with_prior=False)
         with threadpool_limits(1), _with_processes(options) as given:
-            result = function(problem, np.random.default_rng(seed), **given)
+            result = function(problem, np.random.default_rng(seed), progress, **given)
             return Fit(make_record(specification, problem, result, method, seed, started))
 
     def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
@@ -224,7 +230,7 @@ class Model:
         """Sample, unless a method is named or the model has no posterior."""
         self._check_options(method, options)
         if self._is_estimated(method, options):
-            return self.estimate(data, method, seed=seed, **options)
+            return self.estimate(data, method, seed=seed, progress=progress, **options)
         return self.sample(data, seed=seed, progress=progress, **options)
 
     def calibrate(

@@ -1,14 +1,12 @@
 """GMM and quasi-Bayesian sampling for moment conditions of your own; see docs/quasi-bayes.md."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -18,8 +16,8 @@ from atsm_bayes.errors import (
     SpecificationError,
     unknown_name,
 )
-from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.conditions import MomentFamily
+from atsm_bayes.families.given_conditions import Given, GivenConditions
 from atsm_bayes.inference.criterion import Conditions
 from atsm_bayes.inference.methods import find_method
 from atsm_bayes.inference.problem import Problem
@@ -28,9 +26,7 @@ from atsm_bayes.inference.wald import wald_test
 from atsm_bayes.inference.weighting import Weighting
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.parameters import Coords, Parameter
 from atsm_bayes.prior.restrictions import checked_restrictions
-from atsm_bayes.prior.space import Space
 from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.record import announced, inference_data, result_details, stats_dataset
@@ -46,82 +42,6 @@ if TYPE_CHECKING:
     from atsm_bayes.modelling import Model
 
 __all__ = ["MomentFit", "MomentModel", "quasi_model"]
-
-
-class _Given(NamedTuple):
-    conditions: Callable[[Values], Tensor]
-    data: dict[str, Array]
-    prior: Prior
-    sizes: dict[str, int]
-
-
-class _UserFamily(MomentFamily):
-    """It has conditions and nothing else: no panel, likelihood or process."""
-
-    n_starts = 2
-
-    def __init__(self, settings: _Given, panel: Any = None) -> None:
-        super().__init__(settings, panel)
-        shapes = {name: array.shape for name, array in settings.data.items()}
-        shapes |= {p.name: tuple(len(self.coords[d]) for d in p.dims) for p in self._plain()}
-        found = self.conditions({name: pt.tensor(name, shape=x) for name, x in shapes.items()})
-        self._shape = found.type.shape
-        if len(self._shape) != 2 or None in self._shape:
-            raise SpecificationError(
-                f"The conditions have the shape {self._shape}: return a matrix with a row for each "
-                "observation. Give any unknown length with pytensor.tensor.specify_shape."
-            )
-
-    @property
-    def coords(self) -> Coords:
-        return {f"{name}_": range(1, size + 1) for name, size in self.settings.sizes.items()}
-
-    @property
-    def all_coords(self) -> Coords:
-        pairs = (zip(dims, array.shape, strict=True) for dims, array in self.data().values())
-        return dict(self.coords) | {dim: range(n) for dim, n in chain(*pairs)}
-
-    @property
-    def moment_labels(self) -> list[str]:
-        return [str(column + 1) for column in range(self._shape[1])]
-
-    def _plain(self) -> list[Parameter]:
-        names, sizes = self.settings.prior.entries, self.settings.sizes
-        return [Parameter(name, (f"{name}_",) * (name in sizes)) for name in names]
-
-    def _prior_draws(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
-        space = Space(self._plain(), self.coords, {}, self.settings.prior)
-        points = space.draw(rng, count)
-        numbers = space.elements.numbers
-        return {
-            name: points[:, own.ravel()].reshape(-1, *own.shape) for name, own in numbers.items()
-        }
-
-    def parameters(self) -> Sequence[Parameter]:
-        """Each is scaled by its prior, since nothing else tells its size."""
-        draws, scaled = self._prior_draws(np.random.default_rng(0), 200), []
-        for plain in self._plain():
-            low, centre, high = np.quantile(draws[plain.name], [0.4, 0.5, 0.6], axis=0)
-            scaled.append(Parameter(plain.name, plain.dims, centre=centre, unit=high - low))
-        return scaled
-
-    def data(self) -> Labelled:
-        arrays = self.settings.data.items()
-        return {name: (tuple(f"{name}_{i}" for i in range(x.ndim)), x) for name, x in arrays}
-
-    def conditions(self, values: Values) -> Tensor:
-        return pt.as_tensor(self.settings.conditions(values))
-
-    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        yield {}
-        while True:
-            yield {name: draws[0] for name, draws in self._prior_draws(rng, 1).items()}
-
-    def log_likelihood(self, values: Values) -> Tensor:
-        return pt.zeros(())
-
-    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
-        return {}
 
 
 class MomentFit:
@@ -210,18 +130,17 @@ class MomentModel:
             name: whole_number(f"The size of {name}", n) for name, n in (sizes or {}).items()
         }
         arrays = {name: _finite(name, array) for name, array in data.items()}
-        given = _Given(conditions, arrays, Prior("given", "", prior, ""), lengths)
+        given = Given(conditions, arrays, Prior("given", "", prior, ""), lengths)
         restricted = checked_restrictions(restrictions or {})
-        self._problem = Problem(_UserFamily(given), given.prior, restricted)
+        self._problem = Problem(GivenConditions(given), given.prior, restricted)
 
-    def estimate(self, *, seed: int | None = 0, **options: Any) -> MomentFit:
+    def estimate(self, *, seed: int | None = 0, progress: bool = True, **options: Any) -> MomentFit:
         """GMM, with the options of the method "gmm"."""
         function = find_method("method", MomentFamily.methods, "gmm", options)
         seed = chosen_seed(seed)
         with threadpool_limits(1):
-            return MomentFit(
-                self._problem, function(self._problem, generator(seed), **options), seed
-            )
+            result = function(self._problem, generator(seed), progress, **options)
+            return MomentFit(self._problem, result, seed)
 
     def sample(
         self,

@@ -1,6 +1,7 @@
 """A progress bar for loops that run in Python."""
 
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import track
@@ -11,6 +12,8 @@ def counted[Item](
 ) -> Iterable[Item]:
     """`items`, with a bar if it is wanted and someone is there to see it."""
     console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
+    # In a notebook with no widgets, rich gives a warning in place of a bar.
+    visible = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
+    if not (shown and visible):
         return items
     return track(items, description, total, console=console, transient=True)

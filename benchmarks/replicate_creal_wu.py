@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import atsm_bayes as ab
 from atsm_bayes.analysis.forecast import simulate_states
 from atsm_bayes.analysis.simulation import observe
-from atsm_bayes.estimators.concentrated import Concentration
+from atsm_bayes.estimators.concentration import Concentration
 from atsm_bayes.estimators.mcem import filter_particles
 from atsm_bayes.inference.optimise import maximise
 from atsm_bayes.ops.volatility import GRID_TAIL

@@ -11,7 +11,7 @@ import pandas as pd
 
 import atsm_bayes as ab
 from benchmarks import shared
-from tests.hamilton_wu_support import TABLE_1, simulated_panel
+from benchmarks.hamilton_wu_design import TABLE_1, simulated_panel
 
 MF1 = {"macro": ["inflation", "output_gap"]}
 # Table 5's asymptotic and small-sample standard errors, in the paper's units.

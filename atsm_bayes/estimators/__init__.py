@@ -1,4 +1,4 @@
-"""Estimators. Each is a function of a Problem, a generator and keyword options, giving a Result."""
+"""Estimators. Each takes a Problem, a generator, `progress` and options, and gives a Result."""
 
 METHODS = {
     "ml": "atsm_bayes.estimators.ml:estimate",

@@ -11,6 +11,7 @@ from atsm_bayes.families.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.process.base import symmetric_root
 
 # The model misprices the curve if some yield's typical error is above this many percentage points.
@@ -21,6 +22,7 @@ _STEP = 1e-4
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     bootstrap: int = 0,
     bias_correction: bool = False,
@@ -34,7 +36,7 @@ def estimate(
                 f"The three steps estimate one parameter at a time, so {name} cannot be tied to "
                 "another: fix its elements, or tie them to each other."
             )
-    return run_estimator(ThreeSteps(problem), rng, bootstrap, bias_correction, executor)
+    return run_estimator(ThreeSteps(problem), rng, bootstrap, bias_correction, executor, progress)
 
 
 class ThreeSteps(Estimator):
@@ -66,7 +68,7 @@ class ThreeSteps(Estimator):
                 slopes.append((self._point(others) - point) / _STEP)
         arrays, problems = self.problem.process(point).arrays, []
         errors = np.where(self.family.periods <= len(self.family.grid), arrays["error_sd"][0], 0.0)
-        root = float(np.abs(np.linalg.eigvals(arrays["transition_q"][0])).max())
+        root = float(spectral_radius(arrays["transition_q"][0]))
         if errors.max() > _WORST_ERROR:
             problems.append(
                 f"The estimate misprices the {self.family.panel.maturities[errors.argmax()]}-month "

@@ -19,8 +19,10 @@ from atsm_bayes.families.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.limits import check_limit
-from atsm_bayes.parallel import run_all
+from atsm_bayes.parallel import run_each
+from atsm_bayes.progress import counted
 
 # Fixed, so that not even rounding depends on the number of workers.
 _BATCH_SIZE = 50
@@ -57,6 +59,7 @@ def run_estimator(
     bootstrap: int,
     bias_correction: bool,
     executor: Executor | None,
+    progress: bool,
 ) -> Result:
     """The options that these estimators share."""
     check_limit("result", bootstrap * estimator.problem.size)
@@ -70,7 +73,7 @@ def run_estimator(
     result = estimator.fit(regressions, for_starts)
     assert result.estimate is not None
     transition = estimator.problem.process(result.estimate).arrays["transition"][0]
-    root = float(np.abs(np.linalg.eigvals(transition)).max())
+    root = float(spectral_radius(transition))
     if root >= 1:
         notify(
             f"The estimated physical dynamics are explosive, with a root of {root:.4f}, so distant "
@@ -79,7 +82,7 @@ def run_estimator(
     result.details |= details | {"largest_root": root}
     if bootstrap:
         plan = _Plan(estimator, regressions, bias, result.estimate)
-        _record(result, _replicate(plan, for_samples, bootstrap, executor))
+        _record(result, _replicate(plan, for_samples, bootstrap, executor, progress))
     return result
 
 
@@ -122,12 +125,13 @@ def _run_packed(plan: bytes, job: tuple[int, int]) -> list[Array | str]:
 
 
 def _replicate(
-    plan: _Plan, rng: np.random.Generator, count: int, executor: Executor | None
+    plan: _Plan, rng: np.random.Generator, count: int, executor: Executor | None, progress: bool
 ) -> list[Array | str]:
     sizes = np.diff(np.r_[0:count:_BATCH_SIZE, count]).tolist()
     jobs = list(zip(rng.integers(2**63, size=len(sizes)).tolist(), sizes, strict=True))
     run = plan.run if executor is None else partial(_run_packed, pickle.dumps(plan))
-    return [outcome for batch in run_all(run, jobs, executor) for outcome in batch]
+    batches = dict(counted(run_each(run, jobs, executor), "Bootstrap", progress, len(jobs)))
+    return [outcome for number in range(len(jobs)) for outcome in batches[number]]
 
 
 def _record(result: Result, outcomes: Sequence[Array | str]) -> None:

@@ -20,6 +20,7 @@ _MOST_CLIMBS = 4
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     starts: int | None = None,
     rounds: int = 15,
@@ -29,7 +30,7 @@ def estimate(
 ) -> Result:
     """`starts` are those of minimum chi-square, whose best few minima are climbed from."""
     estimator = ChenScott(problem, starts, rounds)
-    return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
+    return run_estimator(estimator, rng, bootstrap, bias_correction, executor, progress)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from atsm_bayes.inference.result import Result
 from atsm_bayes.inference.weighting import Weighting, Weights, weigh
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
+from atsm_bayes.progress import counted
 from atsm_bayes.tape import Tape
 from atsm_bayes.tape.merge import merged
 
@@ -30,6 +31,7 @@ _HOPELESS = 50.0
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     weighting: str = "two-step",
     covariance: str = "hac",
@@ -58,7 +60,7 @@ def estimate(
         )
         if not tied_best.converged:
             problems.append("Under the null the optimiser found no minimum: allow more rounds.")
-    optima = _minima(criterion, frees, rounds)
+    optima = _minima(criterion, counted(frees, "Starts", progress), rounds)
     best, points = optima[0], criterion.constrain(np.array([optimum.free for optimum in optima]))
     if not best.converged:
         problems.append(

@@ -28,6 +28,7 @@ _STARTS = 6
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     starts: int | None = None,
     rounds: int = 15,
@@ -37,7 +38,7 @@ def estimate(
 ) -> Result:
     """`rounds` limits the restarts of BFGS in each climb."""
     estimator = Concentrated(problem, starts or _STARTS, rounds)
-    return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
+    return run_estimator(estimator, rng, bootstrap, bias_correction, executor, progress)
 
 
 @dataclass(frozen=True)

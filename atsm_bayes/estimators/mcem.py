@@ -5,6 +5,8 @@ two parts of the intermediate quantity in turn, the Gaussian one with its regres
 out. Neither uses the quadrature filter, which only measures how close they came.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -12,7 +14,8 @@ from scipy import linalg, optimize, special
 
 from atsm_bayes.checks import whole_number
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.estimators.concentrated import Concentration, result_at
+from atsm_bayes.estimators.concentrated import result_at
+from atsm_bayes.estimators.concentration import Concentration
 from atsm_bayes.families.creal_wu.base import Dynamics, Shocks
 from atsm_bayes.families.creal_wu_usv import Unspanned
 from atsm_bayes.inference.density import Density
@@ -27,6 +30,7 @@ from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.ops.volatility import heteroskedastic_loglik, project
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.process.creal_wu_usv import UnspannedProcess
+from atsm_bayes.progress import counted
 
 _LAW = ("kappa_h", "nu_h")
 # Draws of the factor are spread over this many values, so that an M-step costs the same for any
@@ -144,7 +148,7 @@ def _volatility_step(paths: Array, law: Array, years: float, held: Array) -> Arr
 def _iterate(
     step: _GaussianStep,
     free: Array,
-    iterations: int,
+    iterations: Iterable[int],
     particles: int,
     paths: int,
     rng: np.random.Generator,
@@ -160,7 +164,7 @@ def _iterate(
     point, outer = problem.constrain(free), free[step.profile.outer]
     law = np.array([problem.values(point)[name] for name in _LAW])
     points, logliks, years = [], [], problem.family.step_months / 12
-    for _ in range(iterations):
+    for _ in iterations:
         loglik, draws = filter_particles(problem, point, particles, paths, rng)
         law, scale = np.split(_volatility_step(draws, law, years, held), [2])
         outer, point = step(outer, draws / scale)
@@ -174,6 +178,7 @@ def _iterate(
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     iterations: int = 60,
     particles: int = 3000,
@@ -191,7 +196,8 @@ def estimate(
     step, profile = _GaussianStep(problem), Concentration(problem)
     estimating = profile.problem
     (start,) = estimating.starts(estimating.likelihood, rng, 1)
-    points, logliks = _iterate(step, start, iterations, particles, paths, rng)
+    turns = counted(range(iterations), "Iterations", progress)
+    points, logliks = _iterate(step, start, turns, particles, paths, rng)
     free = estimating.unconstrain(points[3 * iterations // 4 :]).mean(axis=0)
 
     summit = maximise(profile.density, free[profile.outer])

@@ -26,6 +26,7 @@ _CLOSE = 25.0
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     starts: int | None = None,
     full_information: bool = False,
@@ -35,7 +36,7 @@ def estimate(
 ) -> Result:
     """With `full_information`, MF12 takes no parameter from a first-stage regression."""
     estimator = MinimumChiSquare(problem, starts, full_information)
-    return run_estimator(estimator, rng, bootstrap, bias_correction, executor)
+    return run_estimator(estimator, rng, bootstrap, bias_correction, executor, progress)
 
 
 @dataclass(frozen=True)

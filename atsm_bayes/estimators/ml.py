@@ -13,11 +13,13 @@ from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.parallel import run_all
+from atsm_bayes.progress import counted
 
 
 def estimate(
     problem: Problem,
     rng: np.random.Generator,
+    progress: bool = False,
     *,
     starts: int | None = None,
     rounds: int = 15,
@@ -26,7 +28,9 @@ def estimate(
     """`rounds` limits the restarts of BFGS in each climb."""
     free = problem.starts(problem.likelihood, rng, starts)
     if executor is None:
-        return result_at(problem, search(problem.likelihood, free, rounds=rounds))
+        return result_at(
+            problem, search(problem.likelihood, counted(free, "Starts", progress), rounds=rounds)
+        )
     ends = run_all(partial(_climb, problem, rounds), list(free), executor)
     optima: list[Optimum] = reduce(merge, ends, [])
     return result_at(problem, optima)

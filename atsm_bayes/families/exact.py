@@ -29,20 +29,13 @@ from atsm_bayes.families.regressions import (
     is_singular,
 )
 from atsm_bayes.families.settings import check_factors
-from atsm_bayes.kernels import linalg
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import gaussian_loadings, stationary_cov
-from atsm_bayes.ops.kernel_op import KernelOp
-from atsm_bayes.ops.linalg import Tensor, invert
+from atsm_bayes.ops.linalg import Tensor, invert, matmul
 from atsm_bayes.prior.parameters import Coords
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.process.base import per_period
 from atsm_bayes.process.exact import combined
-
-# Unrolled on a tape, a product with the regressors' root would be most of the instructions.
-_PRODUCT = KernelOp(
-    linalg.matmul, "left(n,k), right(k,m) -> product(n,m)", adjoint=linalg.matmul_adjoint
-)
 
 type Guess = Mapping[str, Any]
 
@@ -251,7 +244,7 @@ class ExactlyPriced(Family):
             strict=True,
         ):
             gap = pt.specify_shape(coefficients - fitted, fitted.type.shape)
-            yield block, _PRODUCT(gap, regressors), root, cov, whitener
+            yield block, matmul(gap, regressors), root, cov, whitener
 
     def log_likelihood(self, values: Values) -> Tensor:
         """Chen and Scott's, (19) in Hamilton and Wu, summed over dates in closed form."""

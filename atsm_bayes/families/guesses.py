@@ -39,12 +39,16 @@ def fill_yields(yields: Array) -> Array:
     return np.where(present, yields, level + usual + fill_gaps(deviations))
 
 
+def within_radius(matrix: Array, largest: float) -> Array:
+    """Scaled back, if it has a root above `largest`."""
+    return matrix * (largest / max(largest, float(spectral_radius(matrix))))
+
+
 def autoregression(states: Array, largest_root: float = 0.995) -> Autoregression:
     """Least squares about the sample mean, scaled back if it has a root above `largest_root`."""
     mean = states.mean(axis=0)
     before, after = states[:-1] - mean, states[1:] - mean
-    transition = np.linalg.lstsq(before, after)[0].T
-    transition *= largest_root / max(largest_root, float(spectral_radius(transition)))
+    transition = within_radius(np.linalg.lstsq(before, after)[0].T, largest_root)
     shocks = after - before @ transition.T
     cov = shocks.T @ shocks / len(shocks)
     # A ridge relative to the largest variance: a start must exist even for collinear data.

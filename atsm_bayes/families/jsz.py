@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.exact import ExactlyPriced, Guess, Structure
-from atsm_bayes.families.hamilton_wu.family import within_radius
+from atsm_bayes.families.guesses import within_radius
 from atsm_bayes.families.hamilton_wu.reading import stepwise_of
 from atsm_bayes.families.hamilton_wu.transforms import FallingRoots
 from atsm_bayes.families.portfolios import Exact

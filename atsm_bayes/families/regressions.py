@@ -12,6 +12,7 @@ import numpy as np
 
 from atsm_bayes.errors import DataError
 from atsm_bayes.kernels.jit import Array, Indices
+from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.process.base import symmetric_root
 
 
@@ -104,9 +105,7 @@ class System:
         return solved @ wide[:, 0], solved @ wide[:, first_lag:], solved @ root
 
     def largest_root(self, regressions: Regressions) -> float:
-        return float(
-            np.abs(np.linalg.eigvals(companion(self.autoregression(regressions)[1]))).max()
-        )
+        return float(spectral_radius(companion(self.autoregression(regressions)[1])))
 
     def simulate(self, regressions: Regressions, noise: Array) -> Array:
         """A table for each in a stack of standard normal ones, from the data's own first dates.

@@ -17,17 +17,12 @@ from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.optimise import search
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.weighting import Weighting, Weights, weigh, window_sums
-from atsm_bayes.kernels import linalg
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.kernel_op import KernelOp
-from atsm_bayes.ops.linalg import Tensor, invert
+from atsm_bayes.ops.linalg import Tensor, invert, matmul
 from atsm_bayes.prior.parameters import Coords, Parameter
 from atsm_bayes.prior.restrictions import checked_restrictions
 from atsm_bayes.prior.transforms import Values
 
-_MATMUL = KernelOp(
-    linalg.matmul, "left(m,k), right(k,n) -> product(m,n)", adjoint=linalg.matmul_adjoint
-)
 CANDIDATES = 2000
 _MOST_ITERATIONS = 100
 # Iterated weights have settled when the estimate moves by less than this, in standard errors.
@@ -89,7 +84,7 @@ class Criterion(Family):
         return values["sample_moments"] - self.inner.reduced_form(values)
 
     def log_likelihood(self, values: Values) -> Tensor:
-        gaps = _MATMUL(values["weighting_root"], self.gaps(values)[:, None])[:, 0]
+        gaps = matmul(values["weighting_root"], self.gaps(values)[:, None])[:, 0]
         distance = pt.sqr(gaps).sum()
         # Where the parameters only shift the conditions, their centred covariance is constant.
         if self.weighting.scheme == "cue" and self._observed is None:

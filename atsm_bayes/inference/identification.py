@@ -25,6 +25,7 @@ _DECAY_TIMES = 3.0
 _TAKES_PART = 1e-3
 # A tolerance above this is too coarse to tell flat from weak.
 _ROUGH = 1e-5
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,9 +82,9 @@ class Identification:
         return "\n".join(lines + self.warnings)
 
 
-def _listed(direction: pd.Series, most: int = 8) -> str:
-    rest = f" and {len(direction) - most} more" if len(direction) > most else ""
-    return ", ".join(direction.index[:most]) + rest
+def _listed(direction: pd.Series) -> str:
+    rest = len(direction) - _MOST_LISTED
+    return ", ".join(direction.index[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def identify(problem: Problem, point: Array, method: str | None = None) -> Identification:

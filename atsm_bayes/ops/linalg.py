@@ -22,6 +22,10 @@ _STABLE_MATRIX = KernelOp(
     adjoint=stable.stable_matrix_adjoint,
 )
 _FREE_MATRIX = KernelOp(stable.free_matrix, "stable(m,m) -> free(m,m)")
+#: For a large product, which unrolled would be most of a tape's instructions.
+matmul = KernelOp(
+    linalg.matmul, "left(n,k), right(k,m) -> product(n,m)", adjoint=linalg.matmul_adjoint
+)
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,8 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.errors import DataError, SpecificationError
-from tests.hamilton_wu_support import estimates, simulated_panel
+from benchmarks.hamilton_wu_design import simulated_panel
+from tests.hamilton_wu_support import estimates
 from tests.shared_data import shared_file
 
 PYACM = Path(__file__).with_name("pyacm_2.1_premia.csv")

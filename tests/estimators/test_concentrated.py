@@ -7,7 +7,8 @@ import statsmodels.api as sm
 
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.estimators.concentrated import Concentration, first_proper
+from atsm_bayes.estimators.concentrated import first_proper
+from atsm_bayes.estimators.concentration import Concentration
 from atsm_bayes.inference.optimise import maximise
 from tests.creal_wu_support import MACRO, estimated, short_panel
 from tests.shared_data import shared_file

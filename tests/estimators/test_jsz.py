@@ -3,7 +3,8 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.estimators import ml
-from tests.hamilton_wu_support import estimates, loadings, simulated_panel
+from benchmarks.hamilton_wu_design import loadings, simulated_panel
+from tests.hamilton_wu_support import estimates
 from tests.support import problem_of, us_panel
 
 

@@ -8,7 +8,8 @@ from statsmodels.tsa.tsatools import duplication_matrix, vech
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.parallel import open_executor
-from tests.hamilton_wu_support import TABLE_1, estimates, loadings, simulated_panel
+from benchmarks.hamilton_wu_design import TABLE_1, loadings, simulated_panel
+from tests.hamilton_wu_support import estimates
 from tests.shared_data import shared_file
 from tests.support import quietly, us_panel
 

@@ -12,7 +12,8 @@ from atsm_bayes.families.regressions import companion
 from atsm_bayes.kernels.stationarity import has_stable_roots
 from atsm_bayes.process.gaussian import GaussianProcess
 from atsm_bayes.tape.entries import PythonEntry
-from tests.hamilton_wu_support import TABLE_1, chen_scott, loadings, simulated_panel
+from benchmarks.hamilton_wu_design import TABLE_1, loadings, simulated_panel
+from tests.hamilton_wu_support import chen_scott
 from tests.shared_data import shared_file
 from tests.support import numerical_gradient, panel_of, problem_of, quietly, us_panel
 

@@ -6,7 +6,7 @@ from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.hamilton_wu import HamiltonWu
 from atsm_bayes.inference.identification import identify_at
 from atsm_bayes.inference.jacobian import jacobian
-from tests.hamilton_wu_support import TABLE_1, simulated_panel
+from benchmarks.hamilton_wu_design import TABLE_1, simulated_panel
 from tests.support import problem_of, quietly, us_panel
 
 LATENT = ab.model("hamilton-wu-latent")

@@ -30,3 +30,12 @@ def test_an_executor_may_be_a_number_of_processes(processes):
     with quietly():
         fits = [model.estimate(us_panel(), starts=2, executor=x) for x in (None, processes)]
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_an_estimator_shows_a_bar_on_a_terminal_unless_told_not_to(progress, capsys, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with quietly():
+        ab.model("acm", n_factors=3).estimate(us_panel(), bootstrap=2, progress=progress)
+    assert ("Bootstrap" in capsys.readouterr().err) == progress

@@ -14,6 +14,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.exact import ExactlyPriced, Guess, Structure
+from atsm_bayes.families.guesses import within_radius
 from atsm_bayes.families.hamilton_wu import rotations
 from atsm_bayes.families.hamilton_wu.reading import stepwise_of
 from atsm_bayes.families.hamilton_wu.scales import macro_shocks, scales_of
@@ -27,7 +28,6 @@ from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.kernels.stable import spectral_radius
 from atsm_bayes.ops.linalg import Tensor, invert
 from atsm_bayes.prior.parameters import FREE, Coords, Parameter
 from atsm_bayes.prior.transforms import Affine, Stable, Values
@@ -268,7 +268,3 @@ class HamiltonWu(ExactlyPriced):
             rho_q = within_radius(model.rho_Q, self._normal_form.largest - 0.003)
             start = self._named(model._replace(rho=rho, rho_Q=rho_q))
             yield {k: x for k, x in start.items() if k not in ("delta_0", "c", "c_Q", "lambda")}
-
-
-def within_radius(matrix: Array, largest: float) -> Array:
-    return matrix * largest / max(largest, float(spectral_radius(matrix)))

@@ -64,9 +64,8 @@ class Stepwise:
 
     @cached_property
     def _precision(self) -> Array:
-        return np.r_[np.full(self.n_latent, _EXACT / self.error_sd.min()), 1 / self.error_sd][
-            :, None
-        ]
+        exact = np.full(self.n_latent, _EXACT / self.error_sd.min())
+        return np.r_[exact, 1 / self.error_sd][:, None]
 
     def polynomial(self, roots: Array) -> Array:
         """In the speeds of mean reversion, a year, whose coefficients are of order one."""
@@ -162,10 +161,8 @@ class Stepwise:
             chosen = roots[choice]
             polynomial = self.polynomial(np.r_[chosen, chosen[chosen.imag > 0].conj()])
             with np.errstate(all="ignore"):
-                if (
-                    np.sum(self._slope_misfit(np.linalg.qr(self._curves(polynomial))[0]) ** 2)
-                    < 1e-6
-                ):
+                basis = np.linalg.qr(self._curves(polynomial))[0]
+                if np.sum(self._slope_misfit(basis) ** 2) < 1e-6:
                     return polynomial
         return None
 

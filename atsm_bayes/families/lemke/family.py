@@ -22,6 +22,7 @@ from atsm_bayes.limits import check_mixture_cost
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
 from atsm_bayes.ops.linalg import Tensor, invert
 from atsm_bayes.ops.mixture import mixture_loadings, mixture_loglik, risk_neutral_mixture
+from atsm_bayes.ops.volatility import cholesky
 from atsm_bayes.prior.parameters import Coords, Parameter, triangular
 from atsm_bayes.prior.transforms import Affine, Ordered, Values
 from atsm_bayes.process.base import per_period
@@ -186,18 +187,16 @@ class Lemke(Family):
         spread = invert(weighted @ regressors + tail.T @ held @ tail + rough)[0][:k]
         curve = self._filled.mean(axis=0)
         target = weighted @ (curve - convexity) + rough[0] * curve[0]
-        return spread @ target, _cholesky(spread[:, :k], k)
+        return spread @ target, cholesky(spread[:, :k])
 
     def _risk_neutral(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         return risk_neutral_mixture(self._lambda(values), *self._shocks(values)[:3])
 
     def log_likelihood(self, values: Values) -> Tensor:
         shocks, transition = self._shocks(values), self._transition(values)
-        rate, noise, zeros = (
-            values["mean_short_rate"],
-            pt.sqr(self._error_sd(values)),
-            np.zeros(self.size),
-        )
+        rate = values["mean_short_rate"]
+        noise = pt.sqr(self._error_sd(values))
+        zeros = np.zeros(self.size)
         start = zeros, stationary_cov(transition, shocks.cov)
         if not self.is_mixture:
             drift = -shocks.cov @ self._lambda(values)
@@ -290,12 +289,3 @@ class Lemke(Family):
                 "error_sd": error_sd if self.settings.errors == "common" else errors,
             }
             spread = 1.0
-
-
-def _cholesky(matrix: Tensor, size: int) -> Tensor:
-    """In plain arithmetic, which a tape can unroll."""
-    columns = []
-    for k in range(size):
-        columns.append(matrix[:, k] / pt.sqrt(matrix[k, k]))
-        matrix = matrix - columns[-1][:, None] * columns[-1]
-    return pt.stack(columns, axis=1)
