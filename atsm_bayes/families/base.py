@@ -52,12 +52,25 @@ class Family(ABC):
 
     Methods that take `values` get the data and the parameters by name, as tensors, and return
     graphs. They may rebuild a subgraph freely: equal subgraphs are computed once.
+
+    Attributes
+    ----------
+    name
+        What a model's TOML file calls it. Defining a subclass with a name registers it.
+    Settings, settings
+        A frozen dataclass with a default for each setting, if there are any, and its instance.
+    panel
+        The data, as `prepare` left them.
+    n_starts
+        How many of `starts` a search tries.
+    n_conditioned
+        Leading dates on which the likelihood conditions.
     """
 
-    #: What a model's TOML file calls it. Defining a subclass with a name registers it.
     name: ClassVar[str]
-    #: A frozen dataclass with a default for each setting.
     Settings: ClassVar[type] = _NoSettings
+    n_starts: int = 12
+    n_conditioned: int = 0
     #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
     process: str = "gaussian"
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
@@ -65,10 +78,6 @@ class Family(ABC):
     samplers: ClassVar[Mapping[str, str]] = {}
     #: If it has no posterior: why, and what to do instead.
     no_posterior: ClassVar[str | None] = None
-    #: How many of `starts` a search tries.
-    n_starts: int = 12
-    #: Leading dates on which the likelihood conditions.
-    n_conditioned: int = 0
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

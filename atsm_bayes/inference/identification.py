@@ -58,6 +58,7 @@ class Identification:
 
     @property
     def identified(self) -> bool:
+        """Whether the rank is the number of parameters."""
         return self.rank == self.n_parameters
 
     @property
