@@ -1,22 +1,18 @@
-"""How kernels are compiled and cached, and how they get a dimension fixed at compile time."""
+"""How kernels are compiled, and how they get a dimension fixed at compile time."""
 
-import atexit
-import hashlib
-import os
-import re
-import shutil
-import tempfile
 from collections.abc import Callable
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
-from platformdirs import user_cache_path
+
+from atsm_bayes.kernels.cache import DiskCache
+from atsm_bayes.kernels.linking import Part, Whole
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -31,72 +27,45 @@ LARGEST_FIXED_SIZE = 8
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
-@cache
-def _sources(path: Path) -> frozenset[Path]:
-    """A module's file, and those of the kernel modules that it imports, directly or not."""
-    imported = re.findall(
-        r"^from atsm_bayes\.((?:kernels|tape)\.[\w.]+) import", path.read_text(), re.M
+def _jit(function: Callable[..., Any], pipeline: type, **options: Any) -> Any:
+    compiled = numba.njit(
+        function, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=pipeline, **options
     )
-    files = (Path(__file__).parents[1] / f"{name.replace('.', '/')}.py" for name in imported)
-    return frozenset({path}).union(*(_sources(file) for file in files if file.exists()))
-
-
-@cache
-def source_digest(file: str) -> str:
-    """Changes whenever a kernel in `file`, or one that it calls, may have changed."""
-    sources = sorted(_sources(Path(file))) if Path(file).is_file() else []
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-
-
-@cache
-def cache_folder() -> Path:
-    """Where compiled code is kept between runs: a temporary folder if no other can be written."""
-    folder = Path(os.environ.get("ATSM_CACHE_DIR") or user_cache_path("atsm-bayes"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        folder = Path(tempfile.mkdtemp(prefix="atsm-bayes-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    file = function.__code__.co_filename
-    # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
-    # A folder for each state of the sources rules out stale machine code.
-    folder = cache_folder() / f"{Path(file).stem}-{source_digest(file)}"
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        return compiler(cache=Path(file).is_file(), error_model="numpy", **options)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    if Path(function.__code__.co_filename).is_file() and not function.__closure__:
+        compiled._cache = DiskCache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the machine code on disk."""
-    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, fastmath=_FAST_MATH)
+    return _jit(function, Whole, nogil=True, fastmath=_FAST_MATH)
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose accuracy depends on the order of its operations."""
-    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, fastmath=False)
+    return _jit(function, Whole, nogil=True, fastmath=False)
 
 
-def c_function(function: Callable[..., Any], signature: Any) -> Any:
-    """A kernel that foreign code calls by its address. It is compiled, or loaded, at once."""
-    return _cached(partial(numba.cfunc, signature), function, fastmath=_FAST_MATH)
+def subkernel(function: Callable[..., Any]) -> Any:
+    """A kernel that only other kernels can call, and that takes half as long to compile."""
+    return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is merged into the kernels that call it, and not callable from Python."""
-    return numba.njit(
-        forceinline=True,
-        error_model="numpy",
-        fastmath=_FAST_MATH,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )(function)
+    """A subkernel that is merged into the kernels that call it."""
+    return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH, forceinline=True)
+
+
+def c_function(function: Callable[..., Any], signature: Any, variant: str = "") -> Any:
+    """A kernel that foreign code calls by its address. It is compiled, or loaded, at once.
+
+    For a closure, `variant` must stand for all that it closes over.
+    """
+    options = {"error_model": "numpy", "fastmath": _FAST_MATH}
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, options, Whole)
+    compiled._cache = DiskCache(function, variant)
+    compiled.compile()
+    return compiled
 
 
 @inlined

@@ -14,7 +14,7 @@ attracts the search for modes and stalls NUTS when several roots are close to on
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, exact_kernel, inlined, kernel
+from atsm_bayes.kernels.jit import Array, exact_kernel, inlined, kernel, subkernel
 from atsm_bayes.kernels.roots import eigenvalues, resolvent
 
 WIDTH = 0.002
@@ -70,7 +70,7 @@ def _shrinkage(roots: Array) -> float:
     return np.nan
 
 
-@kernel
+@subkernel
 def _scaled(matrix: Array, scale: float) -> Array:
     out = np.empty(matrix.shape)
     for i in range(matrix.shape[0]):
@@ -91,7 +91,7 @@ def stable_matrix(free: Array) -> tuple[Array, float]:
     return _scaled(free, scale), log_jacobian
 
 
-@kernel
+@subkernel
 def _sum_gradients(stable: Array, roots: Array, scale: float) -> tuple[Array, Array]:
     """Of the two `_sums` in Y. With R = inverse(I - root Y), they add up 2 root R^2 and
     4 root (2 R^3 - R^2), transposed: no eigenvectors, so repeated roots do no harm."""

@@ -14,7 +14,8 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.kernels.jit import Size, fixed_size, source_digest
+from atsm_bayes.kernels.cache import source_digest
+from atsm_bayes.kernels.jit import Size, fixed_size
 
 # Raise this when the code that `_funcify` writes changes.
 _WRAPPER_VERSION = 1

@@ -1,9 +1,9 @@
 """Entry points through which the interpreter calls a kernel, or an op that has only Python code.
 
 An entry takes the interpreter's memory, its constants and a layout, and returns zero on success.
-The layout gives each input's position and shape, then each result's slot (negative if unused) and
-size. Float inputs lie in memory or, if the position is negative, at its complement among the
-constants. Integer inputs are constant, and lie in the layout itself.
+The layout gives the kernel's address, each input's position and shape, and then each result's slot
+(negative if unused) and size. Float inputs lie in memory or, if the position is negative, at its
+complement among the constants. Integer inputs are constant, and lie in the layout itself.
 """
 
 import ctypes
@@ -17,7 +17,7 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from atsm_bayes.kernels.jit import Size
+from atsm_bayes.kernels.jit import Size, c_function
 from atsm_bayes.ops.kernel_op import KernelOp
 from atsm_bayes.tape.machine import ENTRY
 
@@ -42,10 +42,17 @@ class KernelEntry:
         ):
             raise TypeError(f"{kernel.__name__} must return floats and contiguous float arrays.")
         call = intrinsic(lambda typing_context, memory, known, layout: (ENTRY, self._generate))
-        self._function = numba.cfunc(ENTRY)(
-            lambda memory, known, layout: call(memory, known, layout)
+        # The kernel's address is read from the layout, so that this code can be cached.
+        self._function = c_function(
+            lambda memory, known, layout: call(memory, known, layout),
+            ENTRY,
+            f"{returned} {[*map(str, self._argument_types)]}",
         )
-        self.address = self._function.address
+        name = self._compiled.fndesc.llvm_func_name
+        self.addresses = (
+            self._function.address,
+            self._compiled.library.get_pointer_to_function(name),
+        )
 
     def _generate(self, context: Any, builder: Any, signature: Any, pointers: Any) -> Any:
         memory, constants, layout = pointers
@@ -54,6 +61,7 @@ class KernelEntry:
         def read() -> Any:
             return builder.load(builder.gep(layout, [_WORD(next(positions))]))
 
+        address = read()
         arguments = [
             context.get_constant_generic(builder, numba.typeof(size), size)
             for size in self._leading
@@ -77,10 +85,9 @@ class KernelEntry:
             else:
                 arguments.append(builder.load(data))
 
-        description, convention = self._compiled.fndesc, context.call_conv
-        address = self._compiled.library.get_pointer_to_function(description.llvm_func_name)
+        convention = context.call_conv
         kind = convention.get_function_type(self._returned, self._argument_types)
-        function = builder.inttoptr(_WORD(address), kind.as_pointer())
+        function = builder.inttoptr(address, kind.as_pointer())
         status, returned = convention.call_function(
             builder, function, self._returned, self._argument_types, arguments
         )
@@ -120,7 +127,7 @@ class PythonEntry:
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
         def entry(memory: Any, constants: Any, layout: Any) -> int:
-            inputs, position = [], 0
+            inputs, position = [], 1
             for shape in shapes:
                 start = layout[position]
                 source, start = (constants, ~start) if start < 0 else (memory, start)
@@ -139,4 +146,4 @@ class PythonEntry:
 
         floats, words = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int64)
         self._function = ctypes.CFUNCTYPE(ctypes.c_int64, floats, floats, words)(entry)
-        self.address = ctypes.cast(self._function, ctypes.c_void_p).value
+        self.addresses = ctypes.cast(self._function, ctypes.c_void_p).value, 0

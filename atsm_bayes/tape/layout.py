@@ -73,7 +73,7 @@ class Layout:
 
     def _add_call(self, call: Call) -> None:
         words: list[int] = []
-        length = sum(1 + array.ndim for array in call.inputs) + 2 * len(call.results)
+        length = 1 + sum(1 + array.ndim for array in call.inputs) + 2 * len(call.results)
         integers: list[int] = []
         for array in call.inputs:
             if array.dtype == object:
@@ -91,4 +91,4 @@ class Layout:
                 self._slots.update((term, slot) for slot, term in enumerate(terms, self._n_slots))
                 self._n_slots += len(terms)
         self._instructions += machine.CALL, len(self._calls), 0, self._n_slots - first
-        self._calls += [call.entry.address, *words, *integers]
+        self._calls += [*call.entry.addresses, *words, *integers]

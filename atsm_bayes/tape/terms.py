@@ -98,7 +98,7 @@ def _is_product(element: Any) -> bool:
 
 @dataclass(eq=False)
 class Call:
-    """A call to compiled code. `entry` has the address, and must outlive the tape."""
+    """A call to compiled code. `entry` has the addresses, and must outlive the tape."""
 
     code: ClassVar[int] = m.CALL
     entry: Any
