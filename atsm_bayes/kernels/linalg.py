@@ -35,6 +35,35 @@ def has_settled(m: int, new: Array, old: Array, tolerance: float) -> bool:
     return True
 
 
+@inlined
+def invert_positive(m: int, matrix: Array) -> float:
+    """Replace a symmetric matrix, given by its lower triangle, with its whole inverse.
+
+    Returns the determinant, or NaN unless the matrix is positive definite.
+    """
+    determinant, positive = 1.0, True
+    for j in range(m):
+        for k in range(j):
+            matrix[k, j] = matrix[j, k]
+    # Sweeping on every pivot leaves minus the inverse.
+    for c in range(m):
+        determinant *= matrix[c, c]
+        positive &= (matrix[c, c] > 0.0) & (determinant > 1e-200)
+        reciprocal = 1.0 / matrix[c, c]
+        for j in range(m):
+            for k in range(m):
+                if k <= j and j != c and k != c:
+                    matrix[j, k] -= matrix[j, c] * matrix[k, c] * reciprocal
+                    matrix[k, j] = matrix[j, k]
+        for j in range(m):
+            matrix[j, c] = matrix[c, j] = matrix[j, c] * reciprocal
+        matrix[c, c] = -reciprocal
+    for j in range(m):
+        for k in range(m):
+            matrix[j, k] = -matrix[j, k]
+    return determinant if positive else np.nan
+
+
 @kernel
 def matmul(left: Array, right: Array) -> Array:
     """left @ right."""

@@ -2,10 +2,21 @@
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, Indices, Size, count, kernel, work_vector
+from atsm_bayes.kernels.jit import (
+    Array,
+    Indices,
+    Size,
+    count,
+    kernel,
+    span,
+    subkernel,
+    work_matrix,
+    work_vector,
+)
+from atsm_bayes.kernels.linalg import symmetrise_into
 
 
-@kernel
+@subkernel
 def _recursion(
     size: Size,
     rate_intercept: float,
@@ -22,16 +33,24 @@ def _recursion(
             raise ValueError("A maturity must be at least one period.")
         longest = max(longest, n)
     a, b = np.zeros(longest + 1), np.zeros((longest + 1, m))
-    for n in range(longest):
+    # Each step waits for the last, so the running values stay out of the arrays.
+    intercept, loadings, earlier = 0.0, work_vector(size), work_vector(size)
+    for i in range(m):
+        loadings[i] = 0.0
+    for n in span(1, longest + 1):
         step = rate_intercept
+        for i in range(m):
+            earlier[i] = loadings[i]
         for i in range(m):
             loading, exposure = rate_loadings[i], 0.0
             for j in range(m):
-                loading += transition[j, i] * b[n, j]
-                exposure += cov[i, j] * b[n, j]
-            b[n + 1, i] = loading
-            step += b[n, i] * (drift[i] - 0.5 * exposure)
-        a[n + 1] = a[n] + step
+                loading += transition[j, i] * earlier[j]
+                exposure += cov[i, j] * earlier[j]
+            loadings[i] = loading
+            step += earlier[i] * (drift[i] - 0.5 * exposure)
+        a[n] = intercept = intercept + step
+        for i in range(m):
+            b[n, i] = loadings[i]
     return a, b
 
 
@@ -82,23 +101,43 @@ def gaussian_loadings_adjoint(
         for i in range(m):
             b_seed[n, i] += loadings_bar[row, i] / n
 
-    rate_loadings_bar, drift_bar = np.zeros(m), np.zeros(m)
-    transition_bar, cov_bar = np.zeros((m, m)), np.zeros((m, m))
     rate_intercept_bar, a_bar = 0.0, 0.0
-    b_bar = work_vector(size)
-    for n in range(a.size - 2, -1, -1):
-        a_bar += a_seed[n + 1]
+    b_bar, later, b_bar_sum, b_sum = (
+        work_vector(size),
+        work_vector(size),
+        work_vector(size),
+        work_vector(size),
+    )
+    cross, squares, both = work_matrix(size), work_matrix(size), work_matrix(size)
+    symmetrise_into(m, cov, both)
+    for i in range(m):
+        b_bar[i] = b_bar_sum[i] = b_sum[i] = 0.0
+        for j in range(m):
+            cross[i, j] = squares[i, j] = 0.0
+    for position in span(1, a.size):
+        after = np.uint64(a.size) - position
+        before = after - np.uint64(1)
+        a_bar += a_seed[after]
         rate_intercept_bar += a_bar
         for i in range(m):
-            b_bar[i] = b_seed[n + 1, i]
+            later[i] = b_bar[i] + b_seed[after, i]
         for i in range(m):
-            rate_loadings_bar[i] += b_bar[i]
-            drift_bar[i] += a_bar * b[n, i]
-            carried = a_bar * drift[i]
+            weighted, carried = a_bar * b[before, i], drift[i]
+            b_bar_sum[i] += later[i]
+            b_sum[i] += weighted
             for j in range(m):
-                transition_bar[i, j] += b[n, i] * b_bar[j]
-                cov_bar[i, j] -= 0.5 * a_bar * b[n, i] * b[n, j]
-                carried += transition[i, j] * b_bar[j]
-                carried -= 0.5 * a_bar * (cov[i, j] + cov[j, i]) * b[n, j]
-            b_seed[n, i] += carried
+                cross[i, j] += b[before, i] * later[j]
+                squares[i, j] += weighted * b[before, j]
+                carried -= both[i, j] * b[before, j]
+            carried *= a_bar
+            for j in range(m):
+                carried += transition[i, j] * later[j]
+            b_bar[i] = carried
+
+    rate_loadings_bar, drift_bar = np.empty(m), np.empty(m)
+    transition_bar, cov_bar = np.empty((m, m)), np.empty((m, m))
+    for i in range(m):
+        rate_loadings_bar[i], drift_bar[i] = b_bar_sum[i], b_sum[i]
+        for j in range(m):
+            transition_bar[i, j], cov_bar[i, j] = cross[i, j], -0.5 * squares[i, j]
     return rate_intercept_bar, rate_loadings_bar, drift_bar, transition_bar, cov_bar

@@ -82,8 +82,8 @@ def kalman_loglik(
         x_1     ~ N(initial_mean, initial_cov)
 
     NaN in `y` is missing, and a zero in `obs_var` is an exactly observed series. The result is
-    minus infinity if an innovation variance is not positive. With `form` "auto", the square-root
-    filter takes over where the standard one loses its digits.
+    minus infinity if an innovation variance is not positive. The `form` "auto" is the fastest that
+    keeps its digits: the series collapsed onto the state, then "standard", then "square-root".
     """
     system = (obs_intercept, design, obs_var, state_intercept, transition, state_cov)
     return _LOGLIK(y, *system, initial_mean, initial_cov, _form_code(form))

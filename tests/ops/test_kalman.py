@@ -118,6 +118,35 @@ def test_the_gradient_in_the_data_with_exact_series():
     )
 
 
+def strained(rng):
+    """A system that may have tiny or huge errors, nearly collinear shocks, or a vague start."""
+    n, p, noise = rng.choice([1, 2, 3, 40, 400]), rng.integers(1, 9), 10 ** rng.uniform(-3.5, 2)
+    missing, root = rng.choice([0.0, 0.05, 0.5]), rng.choice([0.5, 0.99, 1.0])
+    arrays = system(rng, n, p, missing=missing, root=root, noise=noise)
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    arrays[6] = turn @ np.diag(10 ** rng.uniform(-rng.uniform(0, 6), 0, 3)) @ turn.T
+    arrays[8] *= 10 ** rng.uniform(-3, 5)
+    arrays[0][n // 2 : n // 2 + rng.integers(30), rng.integers(p) :] = np.nan
+    return arrays
+
+
+def test_the_collapsed_form_is_used_only_where_it_keeps_its_digits():
+    rng, collapsed = np.random.default_rng(10), 0
+    for _ in range(300):
+        arrays = strained(rng)
+        found, standard, expected = (
+            likelihood.kalman_loglik(fixed_size(3), *arrays, form)
+            for form in (gains.AUTO, gains.STANDARD, gains.SQUARE_ROOT)
+        )
+        if any(np.array_equal(found[7], other[7]) for other in (standard, expected)):
+            continue
+        collapsed += 1
+        assert found[0] == pytest.approx(expected[0], rel=1e-9, abs=1e-9)
+        for part, wanted in zip(found[1:], expected[1:], strict=True):
+            np.testing.assert_allclose(part, wanted, atol=1e-7 * (1 + np.abs(wanted).max()))
+    assert 100 < collapsed < 250
+
+
 def extended_precision_loglik(y, intercept, design, variances, drift, transition, cov, mean, p):
     with mpmath.workdps(80):
         mean, p, transition = (mpmath.matrix(x.tolist()) for x in (mean, p, transition))

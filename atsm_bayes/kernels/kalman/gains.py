@@ -10,7 +10,7 @@ from atsm_bayes.kernels.jit import (
     Size,
     count,
     inlined,
-    kernel,
+    subkernel,
     work_matrix,
     work_vector,
 )
@@ -65,7 +65,7 @@ def _log_constant(gains: Gains, s: int) -> float:
     return total - np.log(product)
 
 
-@kernel
+@subkernel
 def _standard_gains(
     size: Size,
     y: Array,
@@ -124,7 +124,7 @@ def _standard_gains(
     return s + 1
 
 
-@kernel
+@subkernel
 def _root_of_sum(first: Array, second: Array) -> Array:
     """A root of first first' + second second', by Givens rotations of [first, second]."""
     m = first.shape[0]
@@ -148,7 +148,7 @@ def _root_of_sum(first: Array, second: Array) -> Array:
     return root
 
 
-@kernel
+@subkernel
 def _square_root_gains(
     y: Array,
     design: Array,
@@ -210,7 +210,7 @@ def _square_root_gains(
     return s + 1
 
 
-@kernel
+@subkernel
 def kalman_gains(
     size: Size,
     y: Array,

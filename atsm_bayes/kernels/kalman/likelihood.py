@@ -1,98 +1,12 @@
-"""The log-likelihood and its gradient.
-
-The gradient is the score of Koopman and Shephard (1992), from the smoother's backward recursions
-for r (the gradient in the state's mean) and N (its variance). Unlike differentiating the forward
-code, this stays exact where the covariance recursion is frozen.
-"""
+"""The log-likelihood and its gradient, by the fastest form that keeps their digits."""
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, Size, count, inlined, kernel, work_matrix, work_vector
-from atsm_bayes.kernels.kalman.gains import Gains, kalman_gains
-from atsm_bayes.kernels.kalman.means import filter_means, smooth_means
-from atsm_bayes.kernels.linalg import has_settled, multiply_into
-
-_SETTLED = 1e-11
-
-
-@kernel
-def _subtract_expectations(
-    size: Size,
-    design: Array,
-    transition: Array,
-    gains: Gains,
-    design_bar: Array,
-    obs_var_bar: Array,
-    transition_bar: Array,
-    state_cov_bar: Array,
-    initial_cov_bar: Array,
-) -> None:
-    """The part of the gradient that does not depend on the data's values, from N."""
-    m = count(size)
-    info, later, half = work_matrix(size), work_matrix(size), work_matrix(size)
-    cov, pulled = work_matrix(size), work_vector(size)
-    for j in range(m):
-        for k in range(m):
-            info[j, k] = 0.0
-    s, settled = gains.start.size - 2, False
-    left = gains.start[s + 1] - gains.start[s]
-    while s >= 0:
-        # Once N has settled, all earlier dates of the same step contribute alike.
-        dates = left if settled else 1
-        multiply_into(m, info, transition, half)
-        for j in range(m):
-            for k in range(m):
-                later[j, k], cov[j, k] = info[j, k], gains.filtered_cov[s, j, k]
-        for j in range(m):
-            for k in range(m):
-                moved, carried = 0.0, 0.0
-                for c in range(m):
-                    moved += half[j, c] * cov[c, k]
-                    carried += transition[c, j] * half[c, k]
-                transition_bar[j, k] -= dates * moved
-                state_cov_bar[j, k] -= 0.5 * dates * later[j, k]
-                info[j, k] = carried
-        for i in range(design.shape[0] - 1, -1, -1):
-            curvature = gains.precision[s, i]
-            if curvature == 0.0:
-                continue
-            variance = 1.0 / curvature
-            for j in range(m):
-                total = 0.0
-                for k in range(m):
-                    total += info[j, k] * gains.gain[s, i, k]
-                pulled[j] = total
-                curvature += gains.gain[s, i, j] * total
-            obs_var_bar[i] -= 0.5 * dates * curvature
-            for j in range(m):
-                gain, loading = gains.gain[s, i, j], design[i, j]
-                total = gain
-                for k in range(m):
-                    total -= cov[j, k] * pulled[k]
-                    cov[j, k] += gain * variance * gains.gain[s, i, k]
-                    info[j, k] += (loading * curvature - pulled[j]) * design[i, k]
-                    info[j, k] -= loading * pulled[k]
-                design_bar[i, j] -= dates * total
-        # Rounding leaves a skew part, which the next update would amplify.
-        for j in range(m):
-            for k in range(j):
-                info[j, k] = info[k, j] = 0.5 * (info[j, k] + info[k, j])
-        settled, left = has_settled(m, info, later, _SETTLED), left - dates
-        if left == 0:
-            s, settled = s - 1, False
-            left = gains.start[s + 1] - gains.start[s]
-    for j in range(m):
-        for k in range(m):
-            initial_cov_bar[j, k] -= 0.5 * info[j, k]
-
-
-@inlined
-def _dot(left: Array, i: int, lead_left: int, right: Array, j: int, lead_right: int) -> float:
-    """The sum over dates of left[i, t + lead_left] * right[j, t + lead_right]."""
-    total = 0.0
-    for t in range(left.shape[1] - max(lead_left, lead_right)):
-        total += left[i, t + lead_left] * right[j, t + lead_right]
-    return total
+from atsm_bayes.kernels.jit import Array, Size, count, kernel
+from atsm_bayes.kernels.kalman.collapsed import collapsed_loglik
+from atsm_bayes.kernels.kalman.gains import AUTO
+from atsm_bayes.kernels.kalman.gradient import Gradient
+from atsm_bayes.kernels.kalman.sequential import sequential_loglik
 
 
 @kernel
@@ -112,60 +26,14 @@ def kalman_loglik(
     """The log-likelihood and its gradient in each array. Failure gives minus infinity."""
     n, p = y.shape
     m = count(size)
-    obs_intercept_bar, design_bar, obs_var_bar = np.zeros(p), np.zeros((p, m)), np.zeros(p)
-    state_intercept_bar, initial_mean_bar = np.zeros(m), np.zeros(m)
-    transition_bar, state_cov_bar = np.zeros((m, m)), np.zeros((m, m))
-    initial_cov_bar = np.zeros((m, m))
-
-    gains, sound = kalman_gains(size, y, design, obs_var, transition, state_cov, initial_cov, form)
-    if sound and n > 0:
-        means, scores, log_density = filter_means(
-            size, y, obs_intercept, design, state_intercept, transition, initial_mean, gains
-        )
-        pulls = smooth_means(size, design, transition, gains, means, scores)
-        for i in range(p):
-            obs_var_bar[i] = 0.5 * _dot(scores, i, 0, scores, i, 0)
-            for j in range(m):
-                design_bar[i, j] = _dot(scores, i, 0, means, j, 0)
-            total = 0.0
-            for t in range(n):
-                total += scores[i, t]
-                scores[i, t] = -scores[i, t]
-            obs_intercept_bar[i] = total
-        for j in range(m):
-            for k in range(m):
-                transition_bar[j, k] = _dot(pulls, j, 1, means, k, 0)
-                state_cov_bar[j, k] = 0.5 * _dot(pulls, j, 1, pulls, k, 1)
-                initial_cov_bar[j, k] = 0.5 * pulls[j, 0] * pulls[k, 0]
-            total = 0.0
-            for t in range(1, n):
-                total += pulls[j, t]
-            state_intercept_bar[j], initial_mean_bar[j] = total, pulls[j, 0]
-        _subtract_expectations(
-            size,
-            design,
-            transition,
-            gains,
-            design_bar,
-            obs_var_bar,
-            transition_bar,
-            state_cov_bar,
-            initial_cov_bar,
-        )
-        loglik = 0.0
-        for t in range(n):
-            loglik += log_density[t]
-    else:
-        loglik, scores = 0.0 if sound else -np.inf, np.zeros((p, n))
-    return (
-        -np.inf if np.isnan(loglik) else loglik,
-        scores.T,
-        obs_intercept_bar,
-        design_bar,
-        obs_var_bar,
-        state_intercept_bar,
-        transition_bar,
-        state_cov_bar,
-        initial_mean_bar,
-        initial_cov_bar,
-    )
+    observation_bar = np.empty((p, n)), np.zeros(p), np.zeros((p, m)), np.zeros(p)
+    state_bar = np.zeros(m), np.zeros((m, m)), np.zeros((m, m)), np.zeros(m), np.zeros((m, m))
+    bar = Gradient(*observation_bar, *state_bar)
+    observation = y, obs_intercept, design, obs_var
+    state = state_intercept, transition, state_cov, initial_mean, initial_cov
+    loglik, done = 0.0, n == 0
+    if form == AUTO and not done:
+        loglik, done = collapsed_loglik(size, *observation, *state, bar)
+    if not done:
+        loglik = sequential_loglik(size, *observation, *state, form, bar)
+    return (-np.inf if np.isnan(loglik) else loglik, bar.y.T, *observation_bar[1:], *state_bar)

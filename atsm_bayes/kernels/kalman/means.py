@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, Size, count, kernel, span, work_matrix, work_vector
+from atsm_bayes.kernels.jit import Array, Size, count, span, subkernel, work_matrix, work_vector
 from atsm_bayes.kernels.kalman.gains import Gains
 
 
-@kernel
+@subkernel
 def _sweep(
     size: Size,
     gains: Gains,
@@ -94,7 +94,7 @@ def _sweep(
     return states
 
 
-@kernel
+@subkernel
 def filter_means(
     size: Size,
     y: Array,
@@ -129,7 +129,7 @@ def filter_means(
     return means, scores, log_density
 
 
-@kernel
+@subkernel
 def smooth_means(
     size: Size, design: Array, transition: Array, gains: Gains, means: Array, scores: Array
 ) -> Array:

@@ -6,13 +6,13 @@ infinity.
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, Size, count, kernel
+from atsm_bayes.kernels.jit import Array, Size, count, kernel, subkernel
 from atsm_bayes.kernels.kalman.gains import Gains, kalman_gains
 from atsm_bayes.kernels.kalman.means import filter_means, smooth_means
 from atsm_bayes.kernels.linalg import covariance_root, matmul, transpose
 
 
-@kernel
+@subkernel
 def _nans(shape: tuple[int, ...]) -> Array:
     return np.full(shape, np.nan)
 
@@ -48,7 +48,7 @@ def kalman_filter(
     return transpose(means), covs, log_density
 
 
-@kernel
+@subkernel
 def _smoothed_covs(design: Array, transition: Array, gains: Gains) -> Array:
     """V = P - P N P, with P the filtered covariance and N the information in later dates."""
     n, m = gains.start[-1], transition.shape[0]
