@@ -29,7 +29,7 @@ LIMITS = {
 }
 
 #: Of the mixture filter: paths followed, updates in a pass (some tens of nanoseconds each), and
-#: numbers held at once.
+#: numbers held at once. Kernels compile the first in, so clear their cache if it changes.
 MOST_PATHS, _MOST_UPDATES, _MOST_NUMBERS = 2**16, 100_000_000, 50_000_000
 
 

@@ -1,6 +1,5 @@
 """Creal and Wu (2014) on an open proxy for their panel. Times are CPU seconds, once compiled."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from atsm_bayes.inference.optimise import maximise
 from atsm_bayes.ops.volatility import GRID_TAIL
 from atsm_bayes.record import central_point
 from benchmarks import shared
+from benchmarks.shared import timed
 
 # Log-likelihood in monthly decimals, risk-neutral roots, and pricing errors in basis points, from
 # the paper's section 6. The roots of its full A3(3) are those of the matrix in its table 3.
@@ -37,11 +37,6 @@ PAPER_REGIONS = {"+level": 36647.69, "+slope": 36482.56, "-curvature": 36530.19}
 # The paper's models with both kinds of spanned factor seem to lose this for each volatility factor.
 STRAY = {"a1-3": 1, "a2-3": 2, "a1-4": 1}
 USV_ROWS = ["Phi_g_Q[g1]", "Phi_g_Q[g3]", "delta_0", "Sigma_1g[g1]", "Phi_h", "nu_h"]
-
-
-def timed(function, *arguments, **options):
-    started = time.process_time()
-    return function(*arguments, **options), time.process_time() - started
 
 
 def problem_and_point(fit):

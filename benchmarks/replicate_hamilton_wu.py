@@ -3,7 +3,6 @@
 The comparison with pyacm is left blank unless that package is installed.
 """
 
-import time
 from importlib.util import find_spec
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 import atsm_bayes as ab
 from benchmarks import shared
 from benchmarks.hamilton_wu_design import TABLE_1, simulated_panel
+from benchmarks.shared import timed
 
 MF1 = {"macro": ["inflation", "output_gap"]}
 # Table 5's asymptotic and small-sample standard errors, in the paper's units.
@@ -54,11 +54,6 @@ TABLE_7 = {
     "7.4290 -.0056 -.0423 .3000 -.0299 .4120",
 }
 MF12_ROWS = ("chi_square", "starts", "rho_ll", "delta_1l", "lambda_l", "Lambda_mm", "Lambda_ll")
-
-
-def timed(function, *arguments, **options):
-    started = time.process_time()
-    return function(*arguments, **options), time.process_time() - started
 
 
 def panels():

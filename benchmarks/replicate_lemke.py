@@ -1,12 +1,11 @@
 """Lemke (2005): table 5, the filter's degrees, the posterior, and the kurtosis of changes."""
 
-import time
-
 import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
 from benchmarks import shared
+from benchmarks.shared import timed
 
 FITTED = [3, 6, 12, 60, 120]
 SAMPLE = ("chain", "draw")
@@ -51,11 +50,6 @@ PAPER_FIT = {
     "lemke-gaussian-3": (157.36, -294.72),
     "lemke-mixture-3": (np.nan, np.nan),
 }
-
-
-def timed(function, *arguments, **options):
-    started = time.process_time()
-    return function(*arguments, **options), time.process_time() - started
 
 
 def estimated(model, panel):

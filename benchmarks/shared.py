@@ -22,6 +22,12 @@ def shared_data(name):
     return path
 
 
+def timed(function, *arguments, **options):
+    """The result, and the CPU seconds that it took."""
+    started = time.process_time()
+    return function(*arguments, **options), time.process_time() - started
+
+
 def seconds_per_call(function, calls=200, rounds=7):
     """CPU time in the best of several rounds, after one call to warm up."""
     function()

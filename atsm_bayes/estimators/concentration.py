@@ -9,7 +9,7 @@ from pytensor.gradient import disconnected_grad
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, Shocks
-from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.kernels.jit import Array, Indices
 from atsm_bayes.ops.linalg import Tensor, invert
@@ -144,11 +144,9 @@ class Concentration:
         errors, fitted = family.observations, family.noisy_per_signal(values)
         total = self._transitions(values, dynamics) + family.log_jacobian(values)
         total += (errors.best_log_density if self.scatters else errors.log_density)(values, fitted)
-        for condition in walls:
-            total = pt.switch(disconnected_grad(condition), total, -np.inf)
         named = {parameter.name: values[parameter.name] for parameter in problem.parameters}
         named |= {"Omega": errors.best_cov(values, fitted)} if self.scatters else {}
-        return total - self._penalty(values), named
+        return behind_walls(total, walls) - self._penalty(values), named
 
     @cached_property
     def density(self) -> Density:
@@ -165,8 +163,7 @@ class Concentration:
         if not self.ridge:
             return self.problem.likelihood
         point, values, _, total = self.problem.graph
-        for condition in self.problem.space.walls(point, values):
-            total = pt.switch(disconnected_grad(condition), total, -np.inf)
+        total = behind_walls(total, self.problem.space.walls(point, values))
         return self.problem.density(total - self._penalty(values))
 
     def point(self, outer: Array, completion: Tape | None = None) -> Array:

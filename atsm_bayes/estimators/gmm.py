@@ -11,7 +11,7 @@ from atsm_bayes.checks import whole_number
 from atsm_bayes.estimators.ml import covariance_at
 from atsm_bayes.estimators.tables import chi_square_tests, optima_table, search_columns
 from atsm_bayes.inference.criterion import Conditions, Criterion
-from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.optimise import WIDEST, Optimum, maximise, merge
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
@@ -109,8 +109,8 @@ def _minima(criterion: Problem, frees: Iterable[Array], rounds: int) -> list[Opt
     anchor, pull = pt.vector("anchor", shape=(criterion.size,)), pt.scalar("pull")
     height = criterion.graph.log_likelihood - pull * pt.sqr(vector - anchor).sum() / 2
     slope = grad(height, vector, disconnected_inputs="ignore")
-    for condition in [*criterion.space.walls(point, values), *criterion.family.admissible(values)]:
-        height = pt.switch(condition, height, -np.inf)
+    walls = [*criterion.space.walls(point, values), *criterion.family.admissible(values)]
+    height = behind_walls(height, walls)
     tape, found = _with_inputs(criterion, [height, slope], [anchor, pull]), list[Optimum]()
     for start in frees:
         if not np.isfinite(criterion.likelihood(start)[0]):

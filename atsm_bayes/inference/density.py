@@ -1,14 +1,23 @@
 """Density: a log density on free coordinates, with its exact gradient."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.tape import Tape, building
 from atsm_bayes.tape.merge import merged
+
+
+def behind_walls(term: Tensor, conditions: Iterable[Tensor]) -> Tensor:
+    """The term where every condition holds, and minus infinity elsewhere."""
+    for condition in conditions:
+        term = pt.switch(disconnected_grad(condition), term, -np.inf)
+    return term
 
 
 class Density:
