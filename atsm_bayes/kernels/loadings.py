@@ -1,4 +1,8 @@
-"""Bond loadings of the discrete-time Gaussian affine model."""
+"""Bond loadings of the discrete-time Gaussian affine model.
+
+Only the recursion for b waits for its last step. Arrays have maturities last, so that all other
+loops vectorise.
+"""
 
 import numpy as np
 
@@ -13,45 +17,43 @@ from atsm_bayes.kernels.jit import (
     work_matrix,
     work_vector,
 )
-from atsm_bayes.kernels.linalg import symmetrise_into
 
 
 @subkernel
-def _recursion(
-    size: Size,
-    rate_intercept: float,
-    rate_loadings: Array,
-    drift: Array,
-    transition: Array,
-    cov: Array,
-    periods: Indices,
-) -> tuple[Array, Array]:
-    m = count(size)
+def _propagate(size: Size, transition: Array, path: Array, backward: bool) -> None:
+    """To each column add transition' times the one before, or transition times the one after."""
+    m, length = count(size), path.shape[1]
+    move, state, earlier = work_matrix(size), work_vector(size), work_vector(size)
+    for i in range(m):
+        state[i] = 0.0
+        for j in range(m):
+            move[i, j] = transition[i, j] if backward else transition[j, i]
+    for position in range(1, length):
+        n = np.uint64(length - position if backward else position)
+        for i in span(0, m):
+            earlier[i] = state[i]
+        for i in span(0, m):
+            total = path[i, n]
+            for j in span(0, m):
+                total += move[i, j] * earlier[j]
+            state[i] = path[i, n] = total
+
+
+@subkernel
+def _slopes(size: Size, rate_loadings: Array, transition: Array, periods: Indices) -> Array:
+    """b, from b_0 to the longest maturity."""
     longest = 0
     for n in periods:
         if n < 1:
             raise ValueError("A maturity must be at least one period.")
         longest = max(longest, n)
-    a, b = np.zeros(longest + 1), np.zeros((longest + 1, m))
-    # Each step waits for the last, so the running values stay out of the arrays.
-    intercept, loadings, earlier = 0.0, work_vector(size), work_vector(size)
-    for i in range(m):
-        loadings[i] = 0.0
-    for n in span(1, longest + 1):
-        step = rate_intercept
-        for i in range(m):
-            earlier[i] = loadings[i]
-        for i in range(m):
-            loading, exposure = rate_loadings[i], 0.0
-            for j in range(m):
-                loading += transition[j, i] * earlier[j]
-                exposure += cov[i, j] * earlier[j]
-            loadings[i] = loading
-            step += earlier[i] * (drift[i] - 0.5 * exposure)
-        a[n] = intercept = intercept + step
-        for i in range(m):
-            b[n, i] = loadings[i]
-    return a, b
+    b = np.zeros((count(size), longest + 1))
+    for i in range(count(size)):
+        loading = rate_loadings[i]
+        for n in span(1, longest + 1):
+            b[i, n] = loading
+    _propagate(size, transition, b, np.bool_(False))
+    return b
 
 
 @kernel
@@ -70,13 +72,26 @@ def gaussian_loadings(
     b_{n+1} = transition' b_n + rate_loadings
     """
     m = count(size)
-    a, b = _recursion(size, rate_intercept, rate_loadings, drift, transition, cov, periods)
+    b = _slopes(size, rate_loadings, transition, periods)
+    a = np.zeros(b.shape[1])  # At first a_{n+1} - a_n - rate_intercept, and then a_n.
+    for i in range(m):
+        mean = drift[i]
+        for n in span(0, a.size):
+            a[n] += mean * b[i, n]
+        for j in range(m):
+            weight = 0.5 * cov[i, j]
+            if weight != 0.0:
+                for n in span(0, a.size):
+                    a[n] -= weight * b[i, n] * b[j, n]
+    total = 0.0
+    for n in span(0, a.size):
+        a[n], total = total, total + a[n]
     intercepts, loadings = np.empty(periods.size), np.empty((periods.size, m))
     for row in range(periods.size):
-        n = periods[row]
-        intercepts[row] = a[n] / n
+        period = periods[row]
+        intercepts[row] = rate_intercept + a[period] / period
         for i in range(m):
-            loadings[row, i] = b[n, i] / n
+            loadings[row, i] = b[i, period] / period
     return intercepts, loadings
 
 
@@ -93,51 +108,45 @@ def gaussian_loadings_adjoint(
     loadings_bar: Array,
 ) -> tuple[float, Array, Array, Array, Array]:
     m = count(size)
-    a, b = _recursion(size, rate_intercept, rate_loadings, drift, transition, cov, periods)
-    a_seed, b_seed = np.zeros(a.size), np.zeros((a.size, m))
+    b = _slopes(size, rate_loadings, transition, periods)
+    longest, one = b.shape[1] - 1, np.uint64(1)
+    step_bar, b_bar, rate_intercept_bar = np.zeros(longest + 1), np.zeros(b.shape), 0.0
     for row in range(periods.size):
-        n = periods[row]
-        a_seed[n] += intercepts_bar[row] / n
+        period = periods[row]
+        rate_intercept_bar += intercepts_bar[row]
+        share = intercepts_bar[row] / period
+        for n in span(0, period):
+            step_bar[n] += share
         for i in range(m):
-            b_seed[n, i] += loadings_bar[row, i] / n
-
-    rate_intercept_bar, a_bar = 0.0, 0.0
-    b_bar, later, b_bar_sum, b_sum = (
-        work_vector(size),
-        work_vector(size),
-        work_vector(size),
-        work_vector(size),
-    )
-    cross, squares, both = work_matrix(size), work_matrix(size), work_matrix(size)
-    symmetrise_into(m, cov, both)
-    for i in range(m):
-        b_bar[i] = b_bar_sum[i] = b_sum[i] = 0.0
-        for j in range(m):
-            cross[i, j] = squares[i, j] = 0.0
-    for position in span(1, a.size):
-        after = np.uint64(a.size) - position
-        before = after - np.uint64(1)
-        a_bar += a_seed[after]
-        rate_intercept_bar += a_bar
-        for i in range(m):
-            later[i] = b_bar[i] + b_seed[after, i]
-        for i in range(m):
-            weighted, carried = a_bar * b[before, i], drift[i]
-            b_bar_sum[i] += later[i]
-            b_sum[i] += weighted
-            for j in range(m):
-                cross[i, j] += b[before, i] * later[j]
-                squares[i, j] += weighted * b[before, j]
-                carried -= both[i, j] * b[before, j]
-            carried *= a_bar
-            for j in range(m):
-                carried += transition[i, j] * later[j]
-            b_bar[i] = carried
+            b_bar[i, period] += loadings_bar[row, i] / period
 
     rate_loadings_bar, drift_bar = np.empty(m), np.empty(m)
     transition_bar, cov_bar = np.empty((m, m)), np.empty((m, m))
     for i in range(m):
-        rate_loadings_bar[i], drift_bar[i] = b_bar_sum[i], b_sum[i]
+        mean, total = drift[i], 0.0
+        for n in span(0, longest):
+            total += step_bar[n] * b[i, n]
+            b_bar[i, n] += step_bar[n] * mean
+        drift_bar[i] = total
         for j in range(m):
-            transition_bar[i, j], cov_bar[i, j] = cross[i, j], -0.5 * squares[i, j]
+            weight = 0.5 * (cov[i, j] + cov[j, i])
+            if weight != 0.0:
+                for n in span(0, longest):
+                    b_bar[i, n] -= weight * step_bar[n] * b[j, n]
+        for j in range(i + 1):
+            total = 0.0
+            for n in span(0, longest):
+                total += step_bar[n] * b[i, n] * b[j, n]
+            cov_bar[i, j] = cov_bar[j, i] = -0.5 * total
+    _propagate(size, transition, b_bar, np.bool_(True))
+    for j in range(m):
+        total = 0.0
+        for n in span(0, longest):
+            total += b_bar[j, n + one]
+        rate_loadings_bar[j] = total
+        for i in range(m):
+            total = 0.0
+            for n in span(0, longest):
+                total += b[i, n] * b_bar[j, n + one]
+            transition_bar[i, j] = total
     return rate_intercept_bar, rate_loadings_bar, drift_bar, transition_bar, cov_bar

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from atsm_bayes.kernels.jit import Array, exact_kernel, kernel
+from atsm_bayes.kernels.jit import Array, exact_kernel, inlined, kernel, subkernel
 
 # Values of hypot(order, argument). From the first, 14 terms of Debye's expansion are accurate to
 # rounding, and from the second, 7 are.
@@ -27,6 +27,22 @@ def _debye_coefficients(terms: int) -> Array:
 
 
 _DEBYE = _debye_coefficients(14)
+
+
+@inlined
+def _debye_sum(terms: int, inverse: float, t2: float) -> tuple[float, float, float]:
+    """The expansion and its derivatives. With `terms` a constant, the loops unroll."""
+    total, by_inverse, by_t2 = 0.0, 0.0, 0.0
+    for row in range(terms - 1, -1, -1):
+        polynomial, slope = 0.0, 0.0
+        for column in range(terms - 1, -1, -1):
+            if column <= row:
+                slope = slope * t2 + polynomial
+                polynomial = polynomial * t2 + _DEBYE[row, column]
+        by_inverse = by_inverse * inverse + total
+        total = total * inverse + polynomial
+        by_t2 = by_t2 * inverse + slope
+    return total, by_inverse, by_t2
 
 
 @exact_kernel
@@ -69,15 +85,10 @@ def log_density_terms(
     else:
         inverse = 1.0 / radius
         t2 = (order * inverse) ** 2
-        total, by_inverse, by_t2 = 0.0, 0.0, 0.0
-        for row in range(6 if radius > _SHORT_FROM else 13, -1, -1):
-            polynomial, slope = 0.0, 0.0
-            for column in range(row, -1, -1):
-                slope = slope * t2 + polynomial
-                polynomial = polynomial * t2 + _DEBYE[row, column]
-            by_inverse = by_inverse * inverse + total
-            total = total * inverse + polynomial
-            by_t2 = by_t2 * inverse + slope
+        if radius > _SHORT_FROM:
+            total, by_inverse, by_t2 = _debye_sum(7, inverse, t2)
+        else:
+            total, by_inverse, by_t2 = _debye_sum(14, inverse, t2)
         log_ratio = np.log(2.0 * x / (order + radius))
         # radius - x - intensity, in a form that does not cancel when they are large.
         argument = 2.0 * np.sqrt(product)
@@ -99,7 +110,7 @@ def noncentral_gamma_logpdf(x: Array, shape: float, intensity: Array) -> Array:
     return values
 
 
-@kernel
+@subkernel
 def _weighted_sum(
     x: Array, shape: float, intensity: Array, weights: Array
 ) -> tuple[float, Array, float, Array]:

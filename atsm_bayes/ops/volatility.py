@@ -16,6 +16,7 @@ volatility_loadings = KernelOp(
     "rate_intercept(), rate_loadings(m), drift(m), transition(m,m), cov(m,m), cov_slopes(k,m,m), "
     "exposure(m,k), shape(k), base_intensity(k), intensity(k,k), unit(), periods[p]"
     " -> intercepts(p), loadings(p,m)",
+    size="m",
     adjoint=recursion.volatility_loadings_adjoint,
 )
 noncentral_gamma_loglik = KernelOp(

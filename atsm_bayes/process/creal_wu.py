@@ -10,7 +10,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import DataError, SpecificationError, notify
 from atsm_bayes.kernels.heteroskedastic import LOG_TWO_PI, log_densities, precisions
 from atsm_bayes.kernels.hidden import hidden_states
-from atsm_bayes.kernels.jit import Array, as_input
+from atsm_bayes.kernels.jit import Array, as_input, fixed_size
 from atsm_bayes.kernels.linalg import stationary_cov
 from atsm_bayes.kernels.noncentral_gamma import noncentral_gamma_logpdf
 from atsm_bayes.kernels.stable import spectral_radius
@@ -57,7 +57,7 @@ class SpannedProcess(Process):
         periods, unit = self.periods(maturities), per_period(self.step_months)
         names = ("base_cov", "cov_slopes", "exposure", "shape_q")
         intercept, slope = over_draws(
-            lambda *arrays: volatility_loadings(*arrays, unit, periods),
+            lambda *arrays: volatility_loadings(fixed_size(arrays[1].size), *arrays, unit, periods),
             self.arrays["rate_intercept"],
             self.arrays["rate_loadings"],
             *self.dynamics("risk-neutral"),
