@@ -12,6 +12,8 @@ from atsm_bayes.errors import StorageError
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path to write, which takes the place of `path` only if the block succeeds."""
+    if not isinstance(path, str | os.PathLike):
+        raise StorageError(f"The path is {path!r}: give the name of a file to write.")
     target = Path(path)
     temporary = target.parent / f".{secrets.token_hex(6)}.partial"
     try:

@@ -1,5 +1,6 @@
 """The `atsm` command. Its modules import the numerical stack only inside their functions."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -32,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:
         # Imports and graphs make millions of objects that stay alive. Sweeping them takes seconds.
         gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
     shown: set[str] = set()
     usual = warnings.showwarning
 

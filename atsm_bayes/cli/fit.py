@@ -54,8 +54,10 @@ def fit(
     checked_horizon(horizon)
     claim(out, _FILES, overwrite)
     with ExitStack() as stack:
-        if workers is not None or scheduler is not None:
-            extra["executor"] = stack.enter_context(open_executor(workers, scheduler))
+        if scheduler is not None:
+            extra["executor"] = stack.enter_context(open_executor(scheduler=scheduler))
+        elif workers is not None:
+            extra["executor"] = workers
         result = chosen._fit(data, method, seed, True, extra)
     result.save(out / "fit.nc")
     for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.

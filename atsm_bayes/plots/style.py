@@ -7,13 +7,15 @@ import matplotlib.dates as mdates
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from atsm_bayes.analysis.bands import quantile_array
 
 INK, GREY = "#222222", "#8a8f98"
 # Distinct under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, PURPLE, RED = COLOURS = ("#1f5fa8", "#d9730d", "#1b8a6b", "#8a4fa8", "#b8323c")
+COLOURS = ("#1f5fa8", "#d9730d", "#1b8a6b", "#8a4fa8", "#b8323c")
+BLUE, ORANGE, GREEN = COLOURS[:3]
 PERCENT = "Percent a year"
 
 
@@ -24,8 +26,13 @@ class _NotebookFigure(Figure):
 
 
 def png(figure: Figure, dpi: int = 150) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
+    """As `savefig` would give, which draws a figure twice over to lay it out."""
+    image, usual = io.BytesIO(), figure.dpi
+    figure.set_dpi(dpi)
+    try:
+        FigureCanvasAgg(figure).print_png(image, metadata={"Software": None})
+    finally:
+        figure.set_dpi(usual)
     return image.getvalue()
 
 

@@ -215,12 +215,17 @@ def test_quantiles_match_numpy():
     expected = np.quantile(draws_of(draws), [0.05, 0.5, 0.95], axis=0).reshape(3, -1).T
     np.testing.assert_allclose(table[["q05", "q50", "q95"]], expected)
     assert table.index.tolist() == [(1, 3), (1, 60), (2, 3), (2, 60)]
+    one_chain = ab.quantiles(draws.isel(chain=0), 0.5)["q50"]
+    np.testing.assert_allclose(one_chain, np.median(draws[0], axis=0).ravel())
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda fit: fit.forecast(0), "horizon is 0"),
+        (lambda fit: ab.quantiles(fit.factors()["factors"][0, 0]), "no chain or draw"),
+        (lambda fit: ab.quantiles(fit.factors()["factors"], ["a"]), "from 0 to 1"),
+        (lambda fit: fit.save(None), "path is None"),
         (lambda fit: fit.forecast(10**6), "Too many periods"),
         (lambda fit: fit.forecast(1200, draws=10**6), "Too many numbers"),
         (lambda fit: fit.term_premium([1.5]), "cannot price a maturity of 1.5"),
