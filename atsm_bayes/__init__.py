@@ -14,6 +14,7 @@ from atsm_bayes.errors import (
     SpecificationError,
     StorageError,
 )
+from atsm_bayes.files import give_pytensor_a_folder as _give_pytensor_a_folder
 
 if TYPE_CHECKING:
     from atsm_bayes import datasets, extend, moments, ops, steps
@@ -62,6 +63,8 @@ _HOMES = {
     "quantiles": "analysis.bands",
     "read_yields": "data",
 }
+
+_give_pytensor_a_folder()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,10 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and find folders to write in."""
 
+import atexit
 import os
 import secrets
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,3 +42,15 @@ def make_folder(folder: Path) -> None:
         raise StorageError(
             f"Cannot make the folder {folder} ({error.strerror}): choose another place."
         ) from None
+
+
+def give_pytensor_a_folder() -> None:
+    """PyTensor cannot be imported without one. If home is read-only, it gets a temporary one."""
+    home, flags = os.path.expanduser("~"), os.environ.get("PYTENSOR_FLAGS", "")  # noqa: PTH111
+    usual = Path(home, ".pytensor")
+    writable = os.access(usual if os.access(usual, os.F_OK) else home, os.W_OK)
+    configured = "PYTENSORRC" in os.environ or os.access(Path(home, ".pytensorrc"), os.F_OK)
+    if not (writable or configured or "compiledir" in flags):
+        folder = tempfile.mkdtemp(prefix="atsm-bayes-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
