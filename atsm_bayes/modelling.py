@@ -99,7 +99,7 @@ class Model:
         from atsm_bayes.inference.pymc_model import pymc_model
 
         problem, rng = self._specification.problem(data), np.random.default_rng(0)
-        modes = find_modes(problem.posterior, problem.starts(problem.posterior, rng), rng)
+        modes = find_modes(problem, rng)
         return pymc_model(problem, modes[0].bulk)
 
     def prior_predictive(
@@ -155,9 +155,9 @@ class Model:
         sampler
             "nuts" (the default), "tailored-mh", "rw-mh", "smc" or "quasi-bayes".
         draws, tune, chains
-            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 600 and 4.
-            With `draws` left out, a NUTS run that does not converge is repeated once, at twice
-            the length.
+            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4.
+            With `draws` left out, a NUTS run that does not converge is repeated up to twice,
+            each time at double the length.
         **options
             The sampler's own, such as `target_accept`; see docs/sampling.md.
         """

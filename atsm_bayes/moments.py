@@ -33,7 +33,8 @@ from atsm_bayes.record import announced, inference_data, result_details, stats_d
 from atsm_bayes.samplers import DEFAULT_LENGTHS
 from atsm_bayes.samplers.chains import Run
 from atsm_bayes.samplers.metropolis import block_table
-from atsm_bayes.samplers.quasi_bayes import RIDGE, weighed_modes
+from atsm_bayes.samplers.modes import find_modes
+from atsm_bayes.samplers.quasi_bayes import RIDGE
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -186,7 +187,7 @@ def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm
     conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
     weights = conditions.settle("posterior", rng, None)[0]
     criterion = conditions.criterion(weights, conditions.weighting)
-    return pymc_model(criterion, weighed_modes(criterion, rng, None)[0].bulk)
+    return pymc_model(criterion, find_modes(criterion, rng)[0].bulk)
 
 
 def _finite(name: str, values: Any) -> Array:

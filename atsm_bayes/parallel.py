@@ -26,9 +26,9 @@ def _single_threaded(function: Callable[[Any], Any], job: Any) -> Any:
         _IN_WORKER.reset(token)
 
 
-def usable_cores() -> int | None:
-    """One inside a job that an executor runs, since other jobs have the rest. Else None: all."""
-    return 1 if _IN_WORKER.get() else None
+def usable_cores() -> int:
+    """One inside a job that an executor runs, since other jobs have the rest."""
+    return 1 if _IN_WORKER.get() else os.cpu_count() or 1
 
 
 def run_each[Job, Outcome](

@@ -46,7 +46,7 @@ def tables():
             "R-hat": round(fit.summary()["r_hat"].max(), 3),
             "least ESS": round(fit.summary()["ess_bulk"].min()),
             "divergent": f"{float(fit.idata.sample_stats['diverging'].mean()):.2%}",
-            "attempts": 1 + ("first_attempt" in fit.details),
+            "attempts": 1 + len(fit.details.get("earlier_attempts", ())),
             "wall s": round(fit.details["seconds"], 1),
         }
     yield "The same defaults on other panels", pd.DataFrame.from_dict(rows, orient="index")

@@ -49,9 +49,7 @@ def tables():
     data, model = whole.select(end="2005-12"), ab.model("chib-ergashev")
     problem, best = model._specification.problem(data), []
     for rng in map(np.random.default_rng, range(10)):
-        best.append(
-            find_modes(problem.posterior, problem.starts(problem.posterior, rng), rng)[0].peak.value
-        )
+        best.append(find_modes(problem, rng)[0].peak.value)
 
     fits, rows = {}, {}
     for name, (sampler, options) in RUNS.items():

@@ -10,6 +10,7 @@ from atsm_bayes.errors import EstimationError
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.diagnostics import effective_size
 from atsm_bayes.inference.normal import Normal
+from atsm_bayes.inference.warp import Warp
 from atsm_bayes.kernels.jit import Array
 
 
@@ -34,17 +35,25 @@ def relative_variance(terms: Array) -> float:
     return float(terms.var() / terms.mean() ** 2 / effective_size(terms, "mean"))
 
 
-def bridge(density: Density, draws: Array, rng: np.random.Generator) -> Estimate:
+def bridge(
+    density: Density, draws: Array, rng: np.random.Generator, warp: Warp | None = None
+) -> Estimate:
     """The log integral of `density` over the mode that (chain, draw, coordinate) has explored.
 
     The first half of each chain shapes a normal proposal, and the second is bridged to it.
+    With a `warp`, the draws are in its coordinates.
     """
     half = draws.shape[1] // 2
     if half < 4 or len(draws) * half < 2 * density.size:
         raise EstimationError("There are too few draws to integrate the posterior: take more.")
     proposal, held = Normal.of(draws[:, :half]), draws[:, half:]
     fresh = proposal.draw(rng, max(4000, 2 * held[..., 0].size))
-    at_held, at_fresh = (density.values(x) - proposal.log_density(x) for x in (held, fresh))
+
+    def log_ratio(z: Array) -> Array:
+        x, log_jacobian = (z, 0.0) if warp is None else warp(z)
+        return density.values(x) + log_jacobian - proposal.log_density(z)
+
+    at_held, at_fresh = log_ratio(held), log_ratio(fresh)
     tilt = np.log(float(effective_size(at_held, "mean")) / len(fresh))
 
     def terms(log_integral: float) -> tuple[Array, Array]:

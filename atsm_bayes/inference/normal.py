@@ -7,6 +7,8 @@ import numpy as np
 from atsm_bayes.inference.density import Density
 from atsm_bayes.kernels.jit import Array
 
+_ROUNDS = 30
+
 
 @dataclass(frozen=True)
 class Normal:
@@ -36,20 +38,22 @@ class Normal:
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
 
 
-def fit_bulk(
-    density: Density, normal: Normal, rng: np.random.Generator, rounds: int = 30
-) -> Normal:
+@np.errstate(over="ignore", invalid="ignore")
+def fit_bulk(density: Density, normal: Normal, rng: np.random.Generator) -> Normal:
     """Move and stretch `normal` until, over its own draws, the density's slope matches its own.
 
     The curvature at a mode can mislead: modes are drawn to the kink where two roots of a matrix
-    tie for largest. Regressing gradients on positions averages over such things.
+    tie for largest. Regressing gradients on positions averages over such things. On a thin
+    curved ridge it does not settle, and the normal that came closest is returned.
     """
-    size, settled = density.size, 0
-    for _ in range(rounds):
+    size, settled, closest = density.size, 0, (-np.inf, normal)
+    for _ in range(_ROUNDS):
         half = rng.standard_normal((20 + 2 * size, size))
         z = np.concatenate([half, -half])
         outputs = density.tape(normal.centre + z @ normal.root.T)
         heights = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], -np.inf)
+        closeness = np.median(heights + (z**2).sum(axis=1) / 2) + np.linalg.slogdet(normal.root)[1]
+        closest = max(closest, (closeness, normal), key=lambda pair: pair[0])
         # Draws far down a cliff would swamp the regression.
         kept = heights > np.sort(heights)[len(z) // 2] - 10 - size
         if kept.sum() < 2 * size + 10:
@@ -60,12 +64,12 @@ def fit_bulk(
         curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
         step = axes @ (fitted[0] @ axes / curvatures.clip(1.0)) / 2
         centre = normal.centre + normal.root @ step / max(1.0, np.linalg.norm(step) / 2)
-        if not np.isfinite(density(centre)[0]):
+        if not density(centre)[0] > density(normal.centre)[0] - size:
             centre = normal.centre
         normal = Normal(centre, normal.root @ axes * curvatures.clip(0.1, 1e4) ** -0.35)
         if (settled := settled + (curvatures[0] > 0.5 and curvatures[-1] < 3.0)) == 3:
-            break
-    return normal
+            return normal
+    return closest[1]
 
 
 def rough_log_mass(density: Density, normal: Normal, rng: np.random.Generator) -> float:

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.families.base import Family
-from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.parameters import Free, element_labels
@@ -23,7 +22,7 @@ from atsm_bayes.prior.space import Space
 from atsm_bayes.prior.spec import Prior
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.process import Process, find_process
-from atsm_bayes.tape import Tape
+from atsm_bayes.tape import Tape, building
 
 _MOST_PRIOR_TRIES = 3_000_000
 
@@ -94,10 +93,11 @@ class Problem:
         return Density.of(value, self.vector, self._held)
 
     def _within_walls(self, term: Tensor, point: Tensor, values: Values) -> Tensor:
-        for condition in [*self.space.walls(point, values), *self.family.admissible(values)]:
-            term = pt.switch(disconnected_grad(condition), term, -np.inf)
-        return term
+        return behind_walls(
+            term, [*self.space.walls(point, values), *self.family.admissible(values)]
+        )
 
+    @building()
     def graph_of(self, free: Tensor, data: Values) -> Graph:
         point, values, log_jacobian = self.space.constrain(free, data)
         log_prior = self._within_walls(self.space.log_prior(point) + log_jacobian, point, values)
@@ -127,6 +127,7 @@ class Problem:
         return self.tape([self.graph.point])
 
     @cached_property
+    @building()
     def unconstrain(self) -> Tape:
         """From a point to free coordinates."""
         return self.tape([self.space.unconstrain(self.vector, self.data)])
@@ -144,6 +145,7 @@ class Problem:
         return {k: (dims, x) for k, (dims, x) in named.items() if all(len(coords[d]) for d in dims)}
 
     @cached_property
+    @building()
     def report(self) -> tuple[dict[str, tuple[str, ...]], Tape]:
         """The dimensions of each reported quantity, and the function from a point to them all."""
         reported = self.reported(self.at_point)
@@ -157,6 +159,7 @@ class Problem:
         return pd.DataFrame(tape(points.reshape(-1, self.size)), columns=labels).loc[:, tape.varies]
 
     @cached_property
+    @building()
     def _process_arrays(self) -> tuple[list[str], Tape]:
         arrays = self.family.process_arrays(self.at_point)
         return list(arrays), self.tape(list(arrays.values()))
@@ -230,6 +233,7 @@ class Problem:
         return np.array(found)
 
     @cached_property
+    @building()
     def _support(self) -> Tape:
         """Finite exactly where the truncated prior is positive."""
         free = self.space.unconstrain(self.vector, self.data)

@@ -89,7 +89,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def filled(typing_context: Any, value: Any) -> Any:
     """`value` in every lane."""
     return _LANES(value), lambda context, builder, _, given: _spread(
-        context, builder, *given, value
+        context, builder, given[0], value
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from atsm_bayes.kernels.heteroskedastic import LOG_TWO_PI, precisions
-from atsm_bayes.kernels.jit import Array, Indices, inlined, kernel, span
+from atsm_bayes.kernels.jit import Array, Indices, inlined, kernel, span, subkernel
 from atsm_bayes.kernels.lanes import WIDTH, filled, largest, load, maximum, store, total
 from atsm_bayes.kernels.volatility_chain import (
     BACK,
@@ -67,7 +67,7 @@ def _moved(moves: Array, at: int, weights: Array, date: int, start: int, stop: i
     return even + odd
 
 
-@kernel
+@subkernel
 def _quadratic_forms(residuals: Array, covs: Array, nodes: Array) -> tuple[Array, Array, Array]:
     (g, n), levels = residuals.shape, np.ones((2, nodes.size))
     for k in range(nodes.size):
@@ -89,7 +89,7 @@ def _quadratic_forms(residuals: Array, covs: Array, nodes: Array) -> tuple[Array
     return precision, squares, forms
 
 
-@kernel
+@subkernel
 def _forward(
     residuals: Array, covs: Array, shape: float, persistence: float, nodes: Array, weights: Array
 ) -> _Filtered:
@@ -131,7 +131,7 @@ def _forward(
     return _Filtered(law, precision, squares, forms, blocks, updates, mass, log_density)
 
 
-@kernel
+@subkernel
 def _smooth(filtered: _Filtered) -> Array:
     """Each node's mass given all the data, in the blocks used. `updates` takes in later dates."""
     (band, moves, _), mass, updates = filtered.law, filtered.mass, filtered.updates
@@ -147,7 +147,7 @@ def _smooth(filtered: _Filtered) -> Array:
     return smoothed
 
 
-@kernel
+@subkernel
 def _law_gradient(filtered: _Filtered) -> tuple[float, float]:
     """In the shape and the persistence, after smoothing."""
     (band, moves, first), mass, updates = filtered.law, filtered.mass, filtered.updates
@@ -178,7 +178,7 @@ def _law_gradient(filtered: _Filtered) -> tuple[float, float]:
     return total(by_shape), total(by_persistence)
 
 
-@kernel
+@subkernel
 def _covs_gradient(precision: Array, sums: Array, nodes: Array) -> Array:
     """`sums` has, for each node, the squares summed over the dates in proportion to its mass."""
     g = precision.shape[0]

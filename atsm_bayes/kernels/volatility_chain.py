@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array, Indices, inlined, kernel
+from atsm_bayes.kernels.jit import Array, Indices, inlined, kernel, subkernel
 from atsm_bayes.kernels.lanes import WIDTH
 from atsm_bayes.kernels.noncentral_gamma import gamma_functions, log_density_terms
 
@@ -64,7 +64,7 @@ def grid(
     return nodes, weights
 
 
-@kernel
+@subkernel
 def _reaches(nodes: Array, shape: float, persistence: float) -> tuple[Indices, Indices]:
     """For each node, where those above it that it moves to or from stop. Then the blocks' bands."""
     stops, band = np.empty(nodes.size, np.int64), np.empty((nodes.size // WIDTH, 2), np.int64)
@@ -84,7 +84,7 @@ def _reaches(nodes: Array, shape: float, persistence: float) -> tuple[Indices, I
     return stops, band
 
 
-@kernel
+@subkernel
 def chain(nodes: Array, weights: Array, shape: float, persistence: float) -> Chain:
     size, gammas, rate = nodes.size, gamma_functions(shape), 1.0 - persistence
     (stops, band), height = _reaches(nodes, shape, persistence), 0

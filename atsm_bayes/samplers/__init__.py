@@ -10,7 +10,7 @@ SAMPLERS = {
 
 #: Draws and tuning steps for each chain, and chains, where the user gives none.
 DEFAULT_LENGTHS = {
-    "nuts": (1000, 600, 4),
+    "nuts": (1000, 400, 4),
     "tailored-mh": (5000, 500, 2),
     "rw-mh": (25_000, 5000, 2),
     "smc": (2000, 0, 2),

@@ -7,6 +7,7 @@ import numpy as np
 
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
+from atsm_bayes.inference.warp import Warp
 from atsm_bayes.kernels.jit import Array
 
 
@@ -26,6 +27,8 @@ class Chains:
     free: Array  # (chain, draw, coordinate)
     stats: dict[str, np.ndarray]  # each (chain, draw, ...)
     details: dict[str, Any] = field(default_factory=dict)
+    #: If the chains ran in other coordinates: the map from those, and the draws in them.
+    warped: tuple[Warp, Array] | None = None
 
 
 def dispersed_start(density: Density, around: Normal, rng: np.random.Generator) -> Array:

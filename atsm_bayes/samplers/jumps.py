@@ -1,7 +1,6 @@
 """Chains of block Metropolis-Hastings, with jumps between a model and a restriction of it."""
 
 import copy
-import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,10 +12,11 @@ import pytensor.tensor as pt
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.inference.criterion import scatter
-from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.kernels.jit import Array, Indices, as_input
+from atsm_bayes.parallel import usable_cores
 from atsm_bayes.progress import counted
 from atsm_bayes.samplers.blocks import RandomWalk
 from atsm_bayes.samplers.chains import Run, dispersed_start
@@ -42,10 +42,8 @@ class Target:
         if relative:
             values, log_jacobian = problem.at_point, pt.zeros(())
             log_density = space.log_prior(vector) + problem.family.log_likelihood(values)
-            inside = pt.all(abs(free) < np.inf)
-            for condition in [*space.walls(vector, values), *problem.family.admissible(values)]:
-                inside &= condition
-            log_density = pt.switch(inside, log_density, -np.inf)
+            walls = [*space.walls(vector, values), *problem.family.admissible(values)]
+            log_density = behind_walls(log_density, [pt.all(abs(free) < np.inf), *walls])
         point = pt.concatenate([values[name].ravel() for name in space.spans])[numbers]
         self.tape = problem.tape([log_density, log_jacobian, point])
         self.back = problem.tape([vector if relative else free])
@@ -184,7 +182,7 @@ class Metropolis:
         stages = [(n, 1, True) for n in tuning]
         stages += [(n, thin, False) for n in _stages(run.draws, _DRAWING_STAGES)]
         parts = []
-        with ThreadPoolExecutor(min(run.chains, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(run.chains, usable_cores())) as pool:
             for stage in counted(range(len(stages)), "Sweeps", run.progress):
                 outcomes = list(pool.map(methodcaller("advance", *stages[stage]), chains))
                 if stage >= len(tuning):

@@ -98,10 +98,7 @@ def _sample(
         free, values, accepted = map(np.array, zip(*outcomes, strict=True))
         return Chains(free, {"lp": values, "accepted": accepted})
 
-    modes = find_modes(
-        problem.posterior, problem.starts(problem.posterior, run.rng, starts), run.rng
-    )
-    result = sample_modes(problem, modes, chains, run)
+    result = sample_modes(problem, find_modes(problem, run.rng, starts), chains, run)
     result.details["blocks"] = block_table(problem, result, blocks)
     return result
 

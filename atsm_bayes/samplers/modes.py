@@ -5,6 +5,7 @@ bridge sampling measures the mass that they explored, and the draws are mixed in
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,6 @@ import pandas as pd
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.bridge import bridge
-from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal, fit_bulk, rough_log_mass
 from atsm_bayes.inference.optimise import Optimum, search
 from atsm_bayes.inference.problem import Problem
@@ -37,9 +37,10 @@ class Mode:
     log_mass: float  # rough
 
 
-def find_modes(density: Density, starts: Array, rng: np.random.Generator) -> list[Mode]:
-    """The distinct modes that climbs from `starts` reach, heaviest first."""
-    peaks = search(density, starts, least_gain=0.01)
+def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = None) -> list[Mode]:
+    """The distinct modes of the posterior that so many climbs reach, heaviest first."""
+    density = problem.posterior
+    peaks = search(density, problem.starts(density, rng, starts), least_gain=0.01)
     modes: list[Mode] = []
     for peak in peaks:
         # A bump within the bulk of a higher mode is part of that mode.
@@ -49,7 +50,9 @@ def find_modes(density: Density, starts: Array, rng: np.random.Generator) -> lis
             bulk = fit_bulk(density, bulk, rng)
             twin = next((mode for mode in modes if _within(mode.bulk, bulk.centre)), None)
         if twin is None:
-            modes.append(Mode(peak, bulk, rough_log_mass(density, bulk, rng)))
+            # Sampling misses most of a curved ridge's mass, and Laplace's method most of a kink's.
+            laplace = float(peak.value - peak.normal.log_density(peak.free))
+            modes.append(Mode(peak, bulk, max(laplace, rough_log_mass(density, bulk, rng))))
         else:
             position = [mode is twin for mode in modes].index(True)
             modes[position] = replace(
@@ -73,6 +76,15 @@ def _visits(chains: Chains, other: Normal, own: Normal) -> Array:
     return nearer & (other.distance(chains.free) < reach)
 
 
+def _passes(chains: Chains, point: Array) -> Array:
+    """Whether each draw goes beyond `point`, as seen from the draws' centre in their own metric."""
+    with suppress(np.linalg.LinAlgError):
+        spread = Normal.of(chains.free)
+        toward = spread.standardise(point)
+        return spread.standardise(chains.free) @ toward > toward @ toward
+    return np.zeros(chains.free.shape[:2], dtype=bool)
+
+
 def _explore(
     modes: list[Mode], sampler: Callable[[Normal, Run], Chains], run: Run
 ) -> tuple[dict[int, Chains], dict[int, int]]:
@@ -84,8 +96,10 @@ def _explore(
         if rough[number] < _WORTH_SAMPLING or len(runs) == _MOST_RUNS:
             break
         for earlier, chains in runs.items():
-            crossings = np.diff(_visits(chains, mode.bulk, modes[earlier].bulk), axis=1).sum(axis=1)
-            if np.median(crossings) >= 4:
+            visits = _visits(chains, mode.bulk, modes[earlier].bulk) | _passes(
+                chains, mode.peak.free
+            )
+            if np.median(np.diff(visits, axis=1).sum(axis=1)) >= 4:
                 covered[number] = earlier
         if number in covered:
             continue
@@ -124,7 +138,8 @@ def sample_modes(
     if len(runs) > 1:
         try:
             for number, chains in runs.items():
-                log_masses[number] = bridge(problem.posterior, chains.free, run.rng).value
+                warp, draws = chains.warped or (None, chains.free)
+                log_masses[number] = bridge(problem.posterior, draws, run.rng, warp).value
         except EstimationError:
             log_masses = [mode.log_mass for mode in modes]
             problems.append("The modes' weights are only rough. Take more draws to measure them.")

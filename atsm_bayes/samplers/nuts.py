@@ -1,126 +1,128 @@
-"""NUTS by nutpie, on a tape and with no Python in the loop."""
+"""NUTS in coordinates that it learns while tuning, run again if it has not converged."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-import nutpie
-from nutpie import _lib
-from nutpie.sample import CompiledModel
 
 from atsm_bayes.errors import SpecificationError, notify
+from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
-from atsm_bayes.kernels.jit import Array, as_input
-from atsm_bayes.parallel import usable_cores
+from atsm_bayes.inference.warp import Warp, learn
+from atsm_bayes.kernels.jit import Array
 from atsm_bayes.samplers.chains import Chains, Run, dispersed_start
 from atsm_bayes.samplers.modes import find_modes, sample_modes
-from atsm_bayes.tape import callbacks
+from atsm_bayes.samplers.trajectories import run_chains
 
-_STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
+TARGET_ACCEPT, MAX_DEPTH = 0.85, 9
+
+# Of the tuning steps: the share that reach the bulk, and that are then kept to learn from.
+_APPROACH, _PILOT = 0.3, 0.5
+_LEAST_TUNE = 100
+# Effective draws a draw. Above the first a metric is enough, and below the second the pilot has
+# seen too little of the tails, so another follows it.
+_EFFICIENT, _SLOW = 0.4, 0.1
+# Steps are shortened after a run in which more than this share of the draws diverged.
+_FEW_DIVERGENT = 0.003
+_ATTEMPTS = 3
+# A second attempt with an R-hat above this has chains in different places, which no third cures.
+_HOPELESS = 1.2
+
+
+class _Lesson(NamedTuple):
+    """What the runs in a mode have shown: their draws, and how the last one went."""
+
+    free: Array
+    efficiency: float
+    divergent: float
+    target_accept: float  # for the next
 
 
 @dataclass(frozen=True)
-class _Whitened(CompiledModel):
-    """The density of z, where the free coordinates are centre + root @ z."""
+class Nuts:
+    """Gives chains from a rough approximation to a mode. A second call learns from the first."""
 
     density: Density
-    centre: Array
-    root: Array
+    target_accept: float = TARGET_ACCEPT
+    max_depth: int = MAX_DEPTH
+    _lessons: dict[int, _Lesson] = field(default_factory=dict)
 
-    @property
-    def n_dim(self) -> int:
-        return self.density.size
+    def __post_init__(self) -> None:
+        if not 0 < self.target_accept < 1:
+            raise SpecificationError(
+                f"target_accept is {self.target_accept}: give a number from 0 to 1."
+            )
 
-    @property
-    def coords(self) -> dict[str, Any]:
-        return {}
+    def __call__(self, around: Normal, run: Run) -> Chains:
+        approach, pilot = int(_APPROACH * run.tune), int(_PILOT * run.tune)
+        if run.tune >= _LEAST_TUNE and pilot * run.chains >= 5 * self.density.size:
+            last = replace(run, tune=run.tune - approach - pilot)
+            with suppress(np.linalg.LinAlgError):  # Chains that are stuck teach nothing.
+                if id(around) not in self._lessons:
+                    self._first(around, replace(run, tune=approach, draws=pilot), "Tuning")
+                    lesson = self._lessons[id(around)]
+                    if lesson.efficiency < _SLOW or lesson.divergent > diagnostics.MOST_DIVERGENT:
+                        self._next(around, replace(last, draws=run.tune), "Tuning again")
+                return self._next(around, last, "Sampling")
+        return self._first(around, run, "Sampling")
 
-    def _initial_point(self, seed: int) -> Array:
-        around = Normal(self.centre, self.root)
-        return dispersed_start(self.density, around, np.random.default_rng(seed))
+    def _first(self, around: Normal, run: Run, title: str) -> Chains:
+        starts = [dispersed_start(self.density, around, run.rng) for _ in range(run.chains)]
+        settings: dict[str, object] = {
+            "target_accept": self.target_accept,
+            "maxdepth": self.max_depth,
+        }
+        settings |= {
+            "adaptation": "low_rank",
+            "mass_matrix_eigval_cutoff": 1.01,
+        }  # In effect dense.
+        chains = run_chains(self.density, Warp.of([around]), starts, run, title, settings)
+        self._lessons[id(around)] = _Lesson(chains.free, *_record(chains), self.target_accept)
+        return chains
 
-    def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *rest: Any) -> Any:
-        tape = self.density.tape
-        arrays = tape.program, tape.constants, self.centre, self.root
-        addresses = np.array([word for a in arrays for word in (a.ctypes.data, a.size)], np.int64)
-        alive, sizes = (self, addresses), {"axis": self.n_dim}
-        log_density, identity = callbacks.for_nutpie()
-        model = _lib.PyMcModel(
-            _lib.LogpFunc(log_density.address, addresses.ctypes.data, alive),
-            _lib.ExpandFunc(self.n_dim, self.n_dim, identity.address, addresses.ctypes.data, alive),
-            _lib.PyVariable.new_variables(
-                ["z"], ["float64"], [(self.n_dim,)], sizes, {"z": ["axis"]}
-            ),
-            self.n_dim,
-            sizes,
-            {},
-            self._initial_point,
-            None,
-        )
-        return _lib.PySampler.from_pymc(settings, cores, model, *rest)
+    def _next(self, around: Normal, run: Run, title: str) -> Chains:
+        """Each chain goes on from where it was, so that R-hat still compares dispersed starts."""
+        free, efficiency, divergent, accept = self._lessons[id(around)]
+        warp, z = learn(self.density, free, bend=efficiency < _EFFICIENT or divergent > 0)
+        settings = {"target_accept": accept, "maxdepth": self.max_depth}
+        chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
+        efficiency, divergent = _record(chains)
+        accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
+        free = np.hstack([free, chains.free])
+        self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept))
+        return chains
 
 
-def run_nuts(
-    density: Density, around: Normal, run: Run, *, target_accept: float = 0.9, max_depth: int = 9
-) -> Chains:
-    """Chains started from `around`, a rough approximation to the density."""
-    if not 0 < target_accept < 1:
-        raise SpecificationError(f"target_accept is {target_accept}: give a number from 0 to 1.")
-    centre, root = as_input(around.centre), as_input(around.root)
-    sampler = nutpie.sample(
-        _Whitened({}, density, centre, root),
-        draws=run.draws,
-        tune=run.tune,
-        chains=run.chains,
-        cores=usable_cores(),
-        seed=int(run.rng.integers(2**63)),
-        progress_bar=run.progress,
-        save_warmup=False,
-        blocking=False,  # A blocking run answers an interrupt with a partial trace.
-        target_accept=target_accept,
-        maxdepth=max_depth,
-        adaptation="low_rank",
-        mass_matrix_eigval_cutoff=1.01,  # In effect a dense metric.
-    )
-    try:
-        trace = sampler.wait()
-    except BaseException:
-        sampler.cancel()
-        raise
-    stats = {ours: trace["sample_stats"][theirs].to_numpy() for theirs, ours in _STATS.items()}
-    return Chains(centre + trace["posterior"]["z"].to_numpy() @ root.T, stats)
+def _record(chains: Chains) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        least = np.nan_to_num(diagnostics.effective_size(chains.free)).min()
+    return least / chains.free[..., 0].size, chains.stats["diverging"].mean()
 
 
 def sample(
     problem: Problem,
     run: Run,
     *,
-    target_accept: float = 0.9,
-    max_depth: int = 9,
+    target_accept: float = TARGET_ACCEPT,
+    max_depth: int = MAX_DEPTH,
     starts: int | None = None,
 ) -> Result:
-    """NUTS in each mode that matters. A run of default length that fails is tried once more."""
-    density = problem.posterior
-    modes = find_modes(density, problem.starts(density, run.rng, starts), run.rng)
-    sampler = partial(run_nuts, density, target_accept=target_accept, max_depth=max_depth)
-    result = sample_modes(problem, modes, sampler, run)
-    if not (run.may_extend and (problems := result.all_problems(problem))):
-        return result
-    cautious = partial(sampler, target_accept=1 - (1 - target_accept) / 4)
-    longer = replace(run, draws=2 * run.draws, tune=2 * run.tune)
-    result = sample_modes(problem, modes, cautious, longer)
-    result.details["first_attempt"] = " ".join(problems)
-    notify(f"Ran again, longer and with smaller steps. In the first run: {' '.join(problems)}")
+    """NUTS in each mode that matters. A run of default length that fails is repeated."""
+    nuts, failures = Nuts(problem.posterior, target_accept, max_depth), list[str]()
+    modes = find_modes(problem, run.rng, starts)
+    result = sample_modes(problem, modes, nuts, run)
+    while run.may_extend and len(failures) + 1 < _ATTEMPTS:
+        hopeless = failures and not result.summary(problem)["r_hat"].max() < _HOPELESS
+        if hopeless or not (problems := result.all_problems(problem)):
+            break
+        failures.append(" ".join(problems))
+        run = replace(run, draws=2 * run.draws, tune=2 * run.tune)
+        result = sample_modes(problem, modes, nuts, run)
+    if failures:
+        result.details["earlier_attempts"] = failures
+        notify(f"Took {len(failures) + 1} attempts, each longer. In the first: {failures[0]}")
     return result

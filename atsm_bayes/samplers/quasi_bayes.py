@@ -1,8 +1,6 @@
 """Chernozhukov and Hong's (2003) quasi-posterior: the prior times exp(-n h' W h / 2)."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from numbers import Real
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,15 +9,14 @@ from atsm_bayes.checks import whole_number
 from atsm_bayes.errors import SpecificationError, notify, unknown_name
 from atsm_bayes.inference.criterion import CANDIDATES, Conditions
 from atsm_bayes.inference.normal import Normal
-from atsm_bayes.inference.optimise import search
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.inference.weighting import Weighting, Weights
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.samplers import nuts
 from atsm_bayes.samplers.chains import Chains, Run
 from atsm_bayes.samplers.jumps import Metropolis, Target, jump_between
-from atsm_bayes.samplers.modes import Mode, sample_modes
-from atsm_bayes.samplers.nuts import run_nuts
+from atsm_bayes.samplers.modes import find_modes, sample_modes
 
 #: It lets each moment miss by 1% of its standard error. Without that, combinations of yield moments
 #: that barely vary are held far more tightly than any model fits, and split the draws into modes.
@@ -32,8 +29,6 @@ _BARELY_NARROWED, _BARELY_MOVED = 0.7, 0.5
 _ROUGHEST_PROBABILITY = 0.05
 # A mode within this of the heaviest, in log mass, matters.
 _RIVAL = 3.0
-# A peak within this many standard deviations of a higher one is part of it.
-_SAME_MODE = 3.0
 
 
 def sample(
@@ -52,8 +47,8 @@ def sample(
     starts: int | None = None,
     candidates: int = CANDIDATES,
     thin: int | None = None,
-    target_accept: float = 0.9,
-    max_depth: int = 8,
+    target_accept: float = nuts.TARGET_ACCEPT,
+    max_depth: int = nuts.MAX_DEPTH,
 ) -> Result:
     """docs/quasi-bayes.md explains the options."""
     moves = moves or ("nuts" if null is None else "metropolis")
@@ -61,21 +56,19 @@ def sample(
         raise unknown_name("moves", moves, _MOVES)
     if moves == "nuts" and (null is not None or thin is not None):
         raise SpecificationError("NUTS takes neither null nor thin: use moves='metropolis'.")
-    if not (isinstance(null_probability, Real) and 0 < null_probability < 1):
+    if not 0 < null_probability < 1:
         raise SpecificationError(
             f"null_probability is {null_probability!r}: give a number between 0 and 1."
         )
     thin = whole_number("thin", (_THIN if run.may_extend else 1) if thin is None else thin)
-    starts = None if starts is None else whole_number("starts", starts)
     options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
     conditions = Conditions(problem, options, candidates)
     weights, _, problems = conditions.settle("posterior", run.rng, starts)
     criterion = conditions.criterion(weights, options)
     if moves == "nuts":
-        moved = partial(
-            run_nuts, criterion.posterior, target_accept=target_accept, max_depth=max_depth
+        result = nuts.sample(
+            criterion, run, target_accept=target_accept, max_depth=max_depth, starts=starts
         )
-        result = _in_modes(criterion, moved, run, starts)
     else:
         states = [criterion] + (
             [] if null is None else [conditions.criterion(weights, options, null)]
@@ -106,26 +99,6 @@ def sample(
     return result
 
 
-def weighed_modes(problem: Problem, rng: np.random.Generator, starts: int | None) -> list[Mode]:
-    """Weighed by Laplace's method. Moments confine the draws to a thin curved sheet, on which a
-    normal fitted to the bulk, as for a likelihood, shrinks to a point."""
-    density = problem.posterior
-    peaks = search(density, problem.starts(density, rng, starts), least_gain=0.01)
-    modes: list[Mode] = []
-    for peak in peaks:
-        if all(mode.bulk.distance(peak.free) > _SAME_MODE for mode in modes):
-            modes.append(
-                Mode(peak, peak.normal, float(peak.value - peak.normal.log_density(peak.free)))
-            )
-    return sorted(modes, key=lambda mode: -mode.log_mass)
-
-
-def _in_modes(
-    problem: Problem, sampler: Callable[[Normal, Run], Chains], run: Run, starts: int | None
-) -> Result:
-    return sample_modes(problem, weighed_modes(problem, run.rng, starts), sampler, run)
-
-
 def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
     states, problems = [target.problem for target in sampler.targets], []
     if sampler.targets[0].relative:
@@ -138,9 +111,9 @@ def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
             draws = sampler.sample([around], run)
             return Chains(draws.free, draws.stats)
 
-        return _in_modes(states[0], chains, run, starts)
+        return sample_modes(states[0], find_modes(states[0], run.rng, starts), chains, run)
     else:
-        found = [weighed_modes(state, run.rng, starts) for state in states]
+        found = [find_modes(state, run.rng, starts) for state in states]
         arounds = [modes[0].peak.normal for modes in found]
         if any(other.log_mass > best.log_mass - _RIVAL for best, *rest in found for other in rest):
             problems.append(

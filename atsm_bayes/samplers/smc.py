@@ -187,7 +187,7 @@ def sample(
         raise SpecificationError(f"threshold is {threshold}: give a number between 0 and 1.")
     density, prior_mass = problem.posterior, log_prior_mass(problem, run.rng).value
     draws = whole_number("draws", run.draws, 2 * problem.size)
-    modes = find_modes(density, problem.starts(density, run.rng, starts), run.rng)
+    modes = find_modes(problem, run.rng, starts)
     mixture = AroundModes([mode.bulk for mode in modes], [mode.log_mass for mode in modes])
     start: Origin = mixture if origin == "modes" else _FromPrior(problem, prior_mass, run.rng)
     kernel = Tempering(density, start, draws, threshold, whole_number("sweeps", sweeps))

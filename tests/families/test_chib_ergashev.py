@@ -142,7 +142,7 @@ def test_prior_draws_are_from_the_prior_that_the_posterior_uses():
 def test_ten_seeds_of_ten_find_the_best_mode():
     problem = problem_of(ab.model("chib-ergashev"), papers_data())
     for rng in map(np.random.default_rng, range(10)):
-        best = find_modes(problem.posterior, problem.starts(problem.posterior, rng), rng)[0]
+        best = find_modes(problem, rng)[0]
         values = problem.values(problem.constrain(best.peak.free))
         assert values["error_sd"].argmin() == MATURITIES.index(12)
         assert values["G"][0, 1] == pytest.approx(0.059, abs=0.005)

@@ -5,9 +5,10 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.analysis.simulation import observe, simulate_history
+from atsm_bayes.inference.normal import fit_bulk
+from atsm_bayes.inference.optimise import maximise
 from atsm_bayes.samplers.chains import Run
-from atsm_bayes.samplers.modes import find_modes
-from atsm_bayes.samplers.nuts import run_nuts
+from atsm_bayes.samplers.nuts import Nuts
 from tests import fits
 from tests.samplers.test_samplers import assert_follows
 from tests.shared_data import shared_file
@@ -152,8 +153,8 @@ def assert_forward_draws_match_mcmc_on_the_prior(problem, draws=1500):
     forward = problem.draw_prior(rng, 20_000)[0]
     density = problem.density(problem.graph.log_prior)
     free = problem.unconstrain(forward)
-    around = find_modes(density, np.median(free, axis=0)[None], rng)[0].bulk
-    chains = run_nuts(density, around, Run(draws, 600, 2, rng), target_accept=0.95)
+    around = fit_bulk(density, maximise(density, np.median(free, axis=0)).normal, rng)
+    chains = Nuts(density, 0.95)(around, Run(draws, 600, 2, rng))
     points = problem.constrain(chains.free)
     for element in range(problem.size):
         assert_follows(points[..., element], Empirical(forward[:, element]))
