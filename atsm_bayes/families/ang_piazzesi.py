@@ -21,7 +21,7 @@ from atsm_bayes.families.hamilton_wu import rotations
 from atsm_bayes.families.hamilton_wu.family import FASTEST_GROWTH, METHODS
 from atsm_bayes.families.hamilton_wu.reading import stepwise_of
 from atsm_bayes.families.hamilton_wu.scales import macro_shocks, scales_of
-from atsm_bayes.families.hamilton_wu.transforms import TriangularRoots
+from atsm_bayes.families.hamilton_wu.transforms import StablePrices, TriangularRoots
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions, companion
 from atsm_bayes.families.settings import check_factors
@@ -101,7 +101,12 @@ class AngPiazzesi(ExactlyPriced):
                 unit=ratios,
             ),
             macro_shocks(self),
-            Parameter("Lambda_mm", _MACRO, unit=np.sqrt(self.years) / self.macro_sd),
+            Parameter(
+                "Lambda_mm",
+                _MACRO,
+                transform=StablePrices(self._discounted_lags),
+                unit=np.sqrt(self.years) / self.macro_sd,
+            ),
             Parameter("lambda_m", ("series",), unit=scales.price[macro]),
             Parameter("delta_1m", ("series",), unit=scales.rate[macro]),
             Parameter(
@@ -123,6 +128,20 @@ class AngPiazzesi(ExactlyPriced):
             Parameter("delta_0", centre=np.nanmean(self.yields[:, 0])),
             Parameter("Sigma_e", ("error",), lower=0.0, unit=0.1),
         ]
+
+    @cached_property
+    def _discounts(self) -> Array:
+        """By lag. They turn risk-neutral dynamics that grow slowly enough into stable ones."""
+        return np.exp(-FASTEST_GROWTH * self.years * np.arange(1, self.lags + 1))
+
+    def _discounted_lags(self, values: Values) -> tuple[Tensor, Tensor]:
+        """Their sum is offset + slope @ Lambda_mm. A real root passes the limit as it turns unstable.
+
+        The data often press against that limit, where a wall would make most draws diverge.
+        """
+        later = sum(x * values["rho_lags"][i] for i, x in enumerate(self._discounts[1:]))
+        first = self._discounts[0]
+        return first * values["rho_1"] + later, -first * values["Sigma_mm"]
 
     def _slopes(self, first: Tensor, values: Values) -> Tensor:
         return pt.concatenate([first, *(values["rho_lags"][i] for i in range(self.lags - 1))], 1)
@@ -161,8 +180,7 @@ class AngPiazzesi(ExactlyPriced):
         }
 
     def admissible(self, values: Values) -> Sequence[Tensor]:
-        decay = np.exp(-FASTEST_GROWTH * self.years)
-        by_lag = np.repeat(decay ** np.arange(1, self.lags + 1), self.n_macro)
+        decay, by_lag = self._discounts[0], np.repeat(self._discounts, self.n_macro)
         matrices = [
             self._slopes(values["rho_1"], values),
             by_lag * self._slopes(self._first_lag_q(values), values),

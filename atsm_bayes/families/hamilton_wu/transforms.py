@@ -115,7 +115,7 @@ class NormalForm(Transform):
 
 @dataclass(frozen=True, eq=False)
 class StablePrices(Transform):
-    """Lambda, such that rho = rho_Q + Sigma Lambda is stable. The coordinates are rho's."""
+    """Lambda, such that a matrix like rho_Q + Sigma Lambda is stable. The coordinates are its."""
 
     around: Callable[[Values], tuple[Tensor, Tensor]]  # rho_Q and Sigma
 

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.diffusion import abscissa
 from atsm_bayes.ops.linalg import Tensor, invert
 from atsm_bayes.prior.transforms import Transform, Values
 
-_TYPICAL_COUPLING = 0.3
 _SMALL_DRIFT = 0.05  # percentage points a year
 
 
@@ -27,29 +25,6 @@ class Volatilities(Transform):
 
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         return [pt.log(values[0] * self.multiplier(earlier))]
-
-
-@dataclass(frozen=True, eq=False)
-class Standardised(Transform):
-    """The Gaussian factors' coupling, with coordinates in which their shocks are of one size.
-
-    Those are what the data pin down: Sigma can shrink to nothing while they stay as they are.
-    """
-
-    m: int
-    multiplier: Callable[[Values], Tensor]
-    movable: Array
-
-    def _ratios(self, earlier: Values) -> Tensor:
-        sigma = (earlier["Sigma"] * self.multiplier(earlier))[self.m :]
-        return _TYPICAL_COUPLING * sigma[:, None] / sigma
-
-    def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
-        ratios = self._ratios(earlier)
-        return [ratios * free[0]], (self.movable * pt.log(ratios)).sum()
-
-    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
-        return [values[0] / self._ratios(earlier)]
 
 
 @dataclass(frozen=True, eq=False)

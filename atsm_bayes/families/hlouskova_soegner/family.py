@@ -22,7 +22,6 @@ from atsm_bayes.families.hlouskova_soegner import selection
 from atsm_bayes.families.hlouskova_soegner.constraints import (
     Feller,
     Speeds,
-    Standardised,
     Volatilities,
 )
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
@@ -102,13 +101,10 @@ class HlouskovaSoegner(MomentFamily):
             among = triangular(d, diagonal=0.0) if lower else np.where(np.eye(d - m), 0.0, FREE)
             spill = np.where(np.eye(d, m), 0.0, FREE)
             speeds = Speeds(partial(self._coupling, measure), blocks, lower, measure == "Q")
-            scaled = Standardised(m, self._multiplier, np.isnan(among).astype(float))
             feller = Feller(partial(self._beta, measure), m, "theta_P" if measure == "Q" else None)
             parameters += [
                 Parameter(f"beta_I_{measure}", ("factor", "volatility"), lower=0.0, pattern=spill),
-                Parameter(
-                    f"beta_J_{measure}", ("gaussian", "gaussian_"), pattern=among, transform=scaled
-                ),
+                Parameter(f"beta_J_{measure}", ("gaussian", "gaussian_"), pattern=among),
                 Parameter(f"kappa_{measure}", ("factor",), lower=0.0, transform=speeds),
                 Parameter(f"theta_{measure}", ("volatility",), lower=0.0, transform=feller),
             ]
