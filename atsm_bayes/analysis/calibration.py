@@ -5,9 +5,10 @@ right, the truth's rank among the posterior draws is uniform, for any function o
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from itertools import batched
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 _PLOT = {"ranks": "atsm_bayes.plots.evaluation:rank_histograms"}
 _KEPT, _HORIZON, _LEVEL = 99, 6, 0.01
+# Replications that a worker takes at once, since it must build the problem's tapes for them.
+_BATCH = 10
 
 
 class Calibration:
@@ -40,6 +43,10 @@ class Calibration:
 
     def __init__(self, ranks: pd.DataFrame, replications: pd.DataFrame) -> None:
         self.ranks, self.replications = ranks, replications
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.passed else "failed"
+        return f"<Calibration: {verdict}, on {len(self.ranks)} replications>"
 
     def table(self) -> pd.DataFrame:
         """By quantity: the mean rank, the coverage of 90% intervals, and a p-value for uniformity.
@@ -84,6 +91,13 @@ def _simulate(
     raise EstimationError("The prior all but rules out the panel's first dates: use another panel.")
 
 
+def _problem_of(template: Problem, panel: YieldPanel, point: Array, truth: Process) -> Problem:
+    """Building graphs would be most of the work, so the template's serve if they can."""
+    problem, expected = template.on_same_tapes(panel), truth.filter(panel).log_density.sum()
+    loglik = problem.log_terms(problem.unconstrain(point))[1]
+    return problem if np.isclose(loglik, expected, 1e-8, 1e-5) else template.with_panel(panel)
+
+
 def _quantities(
     problem: Problem, points: Array, process: Process, last: Array, rng: np.random.Generator
 ) -> Array:
@@ -106,7 +120,7 @@ def _replicate(
         warnings.simplefilter("ignore", AtsmWarning)
         try:
             point, truth, last, panel = _simulate(template, rng)
-            problem = template.with_panel(panel)
+            problem = _problem_of(template, panel, point, truth)
             result = sample(problem, Run(*lengths, rng))
             points = result.points.reshape(-1, problem.size)
             points = points[np.arange(_KEPT) * len(points) // _KEPT]
@@ -122,6 +136,10 @@ def _replicate(
     }
 
 
+def _in_turn(job: Callable[..., Any], rngs: Sequence[np.random.Generator]) -> list[Any]:
+    return [job(rng) for rng in rngs]
+
+
 def calibrate(
     problem: Problem,
     sample: Callable[..., Any],
@@ -133,13 +151,13 @@ def calibrate(
     progress: bool,
 ) -> Calibration:
     job = partial(_replicate, problem, partial(sample, **options), lengths)
+    batches = list(batched(rng.spawn(replications), _BATCH))
     with using(executor) as pool:
-        finished = run_each(job, rng.spawn(replications), pool)
-        outcomes = dict(
-            sorted(counted(finished, "Replications", progress, replications), key=lambda x: x[0])
-        )
-    table = pd.DataFrame([notes for _, notes in outcomes.values()]).rename_axis("replication")
-    ranks = {number: own for number, (own, _) in outcomes.items() if own is not None}
+        finished = run_each(partial(_in_turn, job), batches, pool)
+        done = dict(counted(finished, "Replications", progress, len(batches)))
+    outcomes = [outcome for number in range(len(batches)) for outcome in done[number]]
+    table = pd.DataFrame([notes for _, notes in outcomes]).rename_axis("replication")
+    ranks = {number: own for number, (own, _) in enumerate(outcomes) if own is not None}
     if len(ranks) < replications:
         message = (
             f"{replications - len(ranks)} of {replications} replications failed. "

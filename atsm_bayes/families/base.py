@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, wraps
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -71,6 +71,7 @@ class Family(ABC):
     Settings: ClassVar[type] = _NoSettings
     n_starts: int = 12
     n_conditioned: int = 0
+    _reference: YieldPanel | None = None
     #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
     process: str = "gaussian"
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
@@ -86,6 +87,18 @@ class Family(ABC):
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         self.settings, self.panel = settings, panel
         self._graphs: dict[str, list[tuple[Values, Any]]] = {}
+
+    def with_panel(self, panel: YieldPanel) -> Self:
+        """The same model of other data of the same shape: its parameters mean what they did."""
+        other = object.__new__(type(self))
+        other._reference = self.reference
+        type(self).__init__(other, self.settings, panel)
+        return other
+
+    @property
+    def reference(self) -> YieldPanel:
+        """The panel that settles what the settings leave to the data, such as portfolios."""
+        return self.panel if self._reference is None else self._reference
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:

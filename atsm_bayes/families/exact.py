@@ -72,7 +72,7 @@ class ExactlyPriced(Family):
         self.n_states = self.n_macro_states + self.n_curve
         self.require(maturities=self.n_curve + 1, dates=lags + 3 * (self.n_states + 3))
         self.years = self.step_months / 12
-        self.portfolios = choose_portfolios(panel, settings.exact, self.n_curve)
+        self.portfolios = choose_portfolios(self.reference, settings.exact, self.n_curve)
         if (gaps := np.argwhere(np.isnan(self.macro))).size:
             raise DataError(
                 f"The macro series {self.series[gaps[0, 1]]!r} is missing on "

@@ -81,8 +81,35 @@ class Problem:
 
     def with_panel(self, panel: YieldPanel) -> "Problem":
         """The same problem on other data. A standardised prior keeps the scales that it had."""
-        family = type(self.family)(self.family.settings, panel)
-        return Problem(family, self.prior, self.restrictions, self)
+        return Problem(self.family.with_panel(panel), self.prior, self.restrictions, self)
+
+    def on_same_tapes(self, panel: YieldPanel) -> "Problem":
+        """As `with_panel` at next to no cost, by swapping the family's `data` in these tapes.
+
+        The free coordinates stay centred on this panel. So does anything else that a family's
+        graphs took from it, so check the likelihood before trusting it.
+        """
+        posterior, (names, process) = self.posterior.tape, self._process_arrays
+        tapes = {name: getattr(self, name) for name in ("constrain", "unconstrain", "log_terms")}
+        other = object.__new__(Problem)
+        other.family = self.family.with_panel(panel)
+        arrays = {name: np.asarray(x, float) for name, (_, x) in other.family.data().items()}
+        for name in (
+            "prior",
+            "restrictions",
+            "parameters",
+            "space",
+            "size",
+            "labels",
+            "vector",
+            "data",
+        ):
+            setattr(other, name, getattr(self, name))
+        vars(other).update({name: tape.with_data(arrays) for name, tape in tapes.items()})
+        other._held = {self.data[name]: array for name, array in arrays.items()}
+        other.graph, other.posterior = self.graph, Density(posterior.with_data(arrays))
+        other._process_arrays = names, process.with_data(arrays)
+        return other
 
     def tape(self, outputs: list[Tensor]) -> Tape:
         """Any graphs in `vector` and `data`, as a function."""

@@ -29,8 +29,9 @@ _EFFICIENT, _SLOW = 0.4, 0.1
 # Steps are shortened after a run in which more than this share of the draws diverged.
 _FEW_DIVERGENT = 0.003
 _ATTEMPTS = 3
-# A second attempt with an R-hat above this has chains in different places, which no third cures.
-_HOPELESS = 1.2
+# Signs that no longer run would cure: chains in different places after a second attempt, by their
+# R-hat, and a share of divergent draws that only a wall gives.
+_APART, _WALLED = 1.2, 0.1
 
 
 class _Lesson(NamedTuple):
@@ -116,8 +117,12 @@ def sample(
     modes = find_modes(problem, run.rng, starts)
     result = sample_modes(problem, modes, nuts, run)
     while run.may_extend and len(failures) + 1 < _ATTEMPTS:
-        hopeless = failures and not result.summary(problem)["r_hat"].max() < _HOPELESS
-        if hopeless or not (problems := result.all_problems(problem)):
+        apart = failures and not result.summary(problem)["r_hat"].max() < _APART
+        if (
+            apart
+            or result.stats["diverging"].mean() > _WALLED
+            or not (problems := result.all_problems(problem))
+        ):
             break
         failures.append(" ".join(problems))
         run = replace(run, draws=2 * run.draws, tune=2 * run.tune)

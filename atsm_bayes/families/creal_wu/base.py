@@ -91,7 +91,7 @@ class CurveModel(Family):
         check_factors("n_factors", self.n_observed + n_hidden)
         self.require(maturities=n_exact + 1, dates=8 * (self.n_observed + n_hidden))
         self.years, self.unit = self.step_months / 12, per_period(self.step_months)
-        self.portfolios = choose_portfolios(panel, settings.exact, n_exact)
+        self.portfolios = choose_portfolios(self.reference, settings.exact, n_exact)
         self.observations = Observations(
             panel, self.macro, self.portfolios, n_exact, settings.errors == "correlated"
         )
