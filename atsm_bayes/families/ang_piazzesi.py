@@ -135,7 +135,7 @@ class AngPiazzesi(ExactlyPriced):
         return np.exp(-FASTEST_GROWTH * self.years * np.arange(1, self.lags + 1))
 
     def _discounted_lags(self, values: Values) -> tuple[Tensor, Tensor]:
-        """Their sum is offset + slope @ Lambda_mm. A real root passes the limit as it turns unstable.
+        """Their sum is offset + slope @ Lambda_mm. While it is stable no real root is too large.
 
         The data often press against that limit, where a wall would make most draws diverge.
         """

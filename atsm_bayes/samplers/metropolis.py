@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -92,6 +93,8 @@ def _sample(
     make = partial(kind, groups=groups, random=blocks == "random", **options)
 
     def chains(around: Normal, run: Run) -> Chains:
+        # Workers' bars would overwrite each other.
+        run = replace(run, progress=run.progress and executor is None)
         outcomes = run_all(
             partial(_chain, problem, make, around, run), run.rng.spawn(run.chains), executor
         )

@@ -31,7 +31,7 @@ _FEW_DIVERGENT = 0.003
 _ATTEMPTS = 3
 # Signs that no longer run would cure: chains in different places after a second attempt, by their
 # R-hat, and a share of divergent draws that only a wall gives.
-_APART, _WALLED = 1.2, 0.1
+_APART, _WALLED = 1.2, 0.2
 
 
 class _Lesson(NamedTuple):
@@ -92,7 +92,8 @@ class Nuts:
         settings = {"target_accept": accept, "maxdepth": self.max_depth}
         chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
         efficiency, divergent = _record(chains)
-        accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
+        if divergent < _WALLED:
+            accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
         free = np.hstack([free, chains.free])
         self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept))
         return chains

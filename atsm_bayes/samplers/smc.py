@@ -185,6 +185,8 @@ def sample(
         raise unknown_name("origin", origin, ("modes", "prior"))
     if not 0 < threshold < 1:
         raise SpecificationError(f"threshold is {threshold}: give a number between 0 and 1.")
+    if run.tune:
+        raise SpecificationError("smc tunes itself as it goes: leave tune out.")
     density, prior_mass = problem.posterior, log_prior_mass(problem, run.rng).value
     draws = whole_number("draws", run.draws, 2 * problem.size)
     modes = find_modes(problem, run.rng, starts)

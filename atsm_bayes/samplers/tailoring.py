@@ -6,10 +6,11 @@ value. The proposal is therefore an independence proposal, and needs no reverse 
 
 from dataclasses import dataclass
 from math import lgamma, log, pi
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 
+from atsm_bayes.annotations import conforming
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.inference.density import Density
 from atsm_bayes.kernels.jit import Array
@@ -118,9 +119,13 @@ class Annealing:
     step_variance: float = 0.1
 
     def __post_init__(self) -> None:
-        if not (self.temperature > 0 and 0 < self.cooling <= 1 and self.step_variance > 0):
+        for name, hint in get_type_hints(Annealing).items():
+            conforming(name, getattr(self, name), hint)
+        positive = self.temperature, self.step_variance, self.stages, self.initial_length
+        if not (min(positive) > 0 and 0 < self.cooling <= 1 and self.growth >= 0):
             raise SpecificationError(
-                "Annealing needs a positive temperature and step_variance, and cooling from 0 to 1."
+                "Annealing needs a positive temperature, step_variance, stages and initial_length, "
+                "growth of 0 or more, and cooling from 0 to 1."
             )
 
     def __call__(self, conditional: Conditional, rng: np.random.Generator) -> StudentT:

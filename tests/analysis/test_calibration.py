@@ -5,7 +5,7 @@ import pytest
 import atsm_bayes as ab
 from atsm_bayes.analysis.calibration import Calibration
 from atsm_bayes.prior import space
-from tests.support import us_panel
+from tests.support import problem_of, us_panel
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,18 @@ def test_shifted_narrow_and_wide_posteriors_fail_and_a_right_one_passes(shapes, 
     calibration = Calibration(ranks, pd.DataFrame())
     assert calibration.passed == passes
     assert len(calibration.plot().axes) == 3
+
+
+@pytest.mark.parametrize("name", ["gaussian", "jsz"])
+def test_swapping_the_data_in_a_tape_gives_the_new_panels_likelihood(name):
+    first, second = (us_panel(f"{year}-01", f"{year + 4}-12") for year in (1990, 2001))
+    template = problem_of(ab.model(name, n_factors=2), first)
+    swapped, rebuilt = template.on_same_tapes(second), template.with_panel(second)
+    point = template.constrain(template.starts(template.posterior, np.random.default_rng(0), 1)[0])
+    # The process is the template's, so this also fails if jsz takes new principal components.
+    expected = template.process(point).filter(second).log_density.sum()
+    for problem in (swapped, rebuilt):
+        assert problem.log_terms(problem.unconstrain(point))[1] == pytest.approx(expected, rel=1e-9)
 
 
 def calibrate(replications, prior=None):
