@@ -21,6 +21,7 @@ nav:
       - hlouskova-soegner.md
       - quasi-bayes.md
   - Evidence:
+      - reliability.md
       - replication.md
       - performance.md
   - Reference:

@@ -1,4 +1,4 @@
-"""Run the benchmarks of one page of the docs, or of both, and rewrite their tables."""
+"""Run the benchmarks of some pages of the docs, or of all, and rewrite their tables."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ import sys
 FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
 PAGES = {
     "performance": ["command", "speed", "backtest", "premia"],
+    "reliability": ["calibration", "robustness"],
     "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
 }
 

@@ -1,20 +1,16 @@
 """Hlouskova and Sögner's Monte Carlo study (their tables 1 to 3).
 
-    python -m benchmarks.monte_carlo [--replications 200] [--workers N] [--scheduler ADDRESS]
+    python -m benchmarks.monte_carlo [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
 
-Each sample has 500 dates and 10 maturities in the paper's units, and is fitted by its 27
-moments and 20,000 sweeps. "As the paper" takes its box prior, weighting, steps and jumps, from a
-random search around the true values. "Our way" takes the economic prior, central moments, HAC
-weights with no ridge and tuned steps, from a search that is not told the true values. It fits the
-first quarter of the samples.
+Each sample has 500 dates and 10 maturities in the paper's units. It is fitted as there: by 27
+moments, with the box prior, weighting and jumps, and 20,000 sweeps from a random search around the
+true values.
 """
 
-import argparse
 import time
 import warnings
-from collections import defaultdict
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -26,16 +22,15 @@ from atsm_bayes.analysis.simulation import simulate_history
 from atsm_bayes.inference.criterion import CANDIDATES, Conditions
 from atsm_bayes.inference.diagnostics import effective_size
 from atsm_bayes.inference.normal import Normal
-from atsm_bayes.inference.optimise import search
 from atsm_bayes.inference.weighting import Weighting, weigh
-from atsm_bayes.parallel import open_executor, run_all
 from atsm_bayes.samplers.chains import Run
 from atsm_bayes.samplers.jumps import Metropolis, Target, jump_between
 from atsm_bayes.samplers.quasi_bayes import batch_means
 from benchmarks import shared
 
 MATURITIES = [1, 3, 6, 12, 24, 36, 60, 84, 120, 240]
-N_DATES, BURN_IN, SWEEPS, THIN, STARTS = 500, 5000, 20_000, 5, 2
+N_DATES, BURN_IN, SWEEPS, THIN = 500, 5000, 20_000, 5
+REPLICATIONS, BATCH = 200, 25
 DESIGNS = {"theta_Q = 10": 10.0, "theta_Q = theta_P": 1.5}
 PAPER_MODEL = {
     "prior": "hlouskova-soegner-box",
@@ -45,11 +40,6 @@ PAPER_MODEL = {
 }
 PAPER_WEIGHTING = Weighting("cue", "iid", centred=False)
 NULL = {"theta_P": "theta_Q"}
-OUR_WAY = "our way"
-WAYS = {
-    "as the paper": ({}, PAPER_WEIGHTING),
-    OUR_WAY: ({"prior": "hlouskova-soegner", "central": True}, Weighting()),
-}
 # The mean and spread of the paper's estimates in its table 1, and then in its table 2. Table 1
 # repeats the row of beta_P[X2, X2] for beta_P[X3, X2].
 PAPER = {
@@ -98,11 +88,11 @@ def truth(theta_q):
     }
 
 
-def problem_on(yields, **changes):
+def problem_on(yields):
     dates = pd.date_range("1970-01-31", periods=len(yields), freq="ME")
     frame = pd.DataFrame(yields, dates, [f"m{months}" for months in MATURITIES])
     panel = ab.YieldPanel.from_frame(frame, units="percent")
-    return ab.model("hlouskova-soegner", **PAPER_MODEL | changes)._specification.problem(panel)
+    return ab.model("hlouskova-soegner", **PAPER_MODEL)._specification.problem(panel)
 
 
 def simulate(theta_q, count, rng):
@@ -115,65 +105,56 @@ def simulate(theta_q, count, rng):
 
 
 @cache
-def _template(theta_q, way):
+def _template(theta_q):
     """A sampler whose tapes are built once in each worker. Replications swap in their own moments.
 
-    So the starts, and the box's wide bounds on the mean short rate, come from one more sample.
+    So the box's wide bounds on the mean short rate come from one more sample.
     """
-    (changes, weighting), rng = WAYS[way], np.random.default_rng(0)
-    conditions = Conditions(problem_on(simulate(theta_q, 1, rng)[0][0], **changes), weighting)
-    weights = weigh(conditions.observed, weighting, conditions.labels)
-    full = conditions.criterion(weights, weighting)
-    if way == OUR_WAY:
-        return Metropolis([Target(full, full, relative=False)], None, CANDIDATES, THIN)
-    tied = conditions.criterion(weights, weighting, NULL)
+    rng = np.random.default_rng(0)
+    conditions = Conditions(problem_on(simulate(theta_q, 1, rng)[0][0]), PAPER_WEIGHTING)
+    weights = weigh(conditions.observed, PAPER_WEIGHTING, conditions.labels)
+    full, tied = (conditions.criterion(weights, PAPER_WEIGHTING, null) for null in (None, NULL))
     targets = [Target(state, full, relative=True) for state in (full, tied)]
     return Metropolis(targets, jump_between(full, tied, 0.9, rng), CANDIDATES, THIN)
 
 
-def _around(target, theta_q, rng):
-    problem = target.problem
-    if target.relative:
-        return Normal(problem.unconstrain(problem.point(truth(theta_q))), np.eye(problem.size))
-    starts = problem.starts(target.density, rng, STARTS)
-    return search(target.density, starts, rounds=3, least_gain=0.5)[0].normal
-
-
-def replicate(theta_q, way, job):
+def replicate(theta_q, yields, rng):
     """The quasi-posterior's mean and 90% interval, and numbers for the tests. None if it fails."""
-    warnings.simplefilter("ignore", ab.AtsmWarning)
-    (yields, seed), sampler, (changes, weighting) = job, _template(theta_q, way), WAYS[way]
-    started, family = time.process_time(), problem_on(yields, **changes).family
-    observed, rng = family.observed_moments(), np.random.default_rng(seed)
-    root, weights = np.zeros((27, 27)), weigh(observed, weighting, family.moment_labels)
+    sampler, started, family = _template(theta_q), time.process_time(), problem_on(yields).family
+    observed, states = family.observed_moments(), [target.problem for target in sampler.targets]
+    root, weights = np.zeros((27, 27)), weigh(observed, PAPER_WEIGHTING, family.moment_labels)
     root[: weights.rank] = weights.axes.T
     data = {"weighting_root": root, "sample_moments": observed.mean(axis=0)}
     sampler = replace(sampler, targets=[target.with_data(data) for target in sampler.targets])
+    arounds = [Normal(x.unconstrain(x.point(truth(theta_q))), np.eye(x.size)) for x in states]
     try:
-        arounds = [_around(target, theta_q, rng) for target in sampler.targets]
         draws = sampler.sample(arounds, Run((SWEEPS - BURN_IN) // THIN, BURN_IN // THIN, 1, rng))
     except (ab.AtsmError, np.linalg.LinAlgError):
         return None
-    table = sampler.targets[0].problem.table(draws.points)[list(PAPER)]
+    table = states[0].table(draws.points)[list(PAPER)]
     gap = (table["theta_Q[X1]"] - table["theta_P[X1]"]).to_numpy()[None]
     # A chain that never leaves the null does not reject it.
     spreads = np.array([gap.std(), batch_means(gap)]).clip(1e-100)
     wald, by_batch_means = (gap.mean() / spreads) ** 2
-    near = sampler.targets[0].problem
-    near = near.table(near.constrain(arounds[0].draw(rng, 2000)))
-    near = near["theta_Q[X1]"] - near["theta_P[X1]"]
-    low, middle, high = near.quantile(stats.norm.cdf([-1, 0, 1]))
     return {
-        "by curvature": (2 * middle / (high - low)) ** 2,
         "mean": table.mean(),
         "low": table.quantile(0.05),
         "high": table.quantile(0.95),
         "wald": wald,
         "by batch means": by_batch_means,
-        "null": draws.stats["null"].mean() if sampler.jump else np.nan,
+        "null": draws.stats["null"].mean(),
         "least ess": effective_size(draws.points).min(),
         "seconds": time.process_time() - started,
     }
+
+
+def batch(job):
+    """The true values, and each replication's outcome."""
+    warnings.simplefilter("ignore", ab.AtsmWarning)
+    design, number = job
+    theta_q, rng = list(DESIGNS.values())[design], np.random.default_rng([design, number])
+    samples, true = simulate(theta_q, BATCH, rng)
+    return true, [replicate(theta_q, *pair) for pair in zip(samples, rng.spawn(BATCH), strict=True)]
 
 
 def _estimates(outcomes, true):
@@ -184,54 +165,39 @@ def _estimates(outcomes, true):
     return {"bias": means.mean() - true, "spread": means.std(), "90% coverage": covered.mean()}
 
 
-def tables(replications=200, executor=None):
-    paper, rejections, runs = pd.DataFrame(PAPER).T, defaultdict(dict), {}
-    for number, (design, theta_q) in enumerate(DESIGNS.items()):
-        samples, true = simulate(theta_q, replications, np.random.default_rng(number + 1))
-        jobs, true = [(y, (number, i)) for i, y in enumerate(samples)], true[paper.index]
-        columns = {"true": true, "paper: bias": paper[2 * number] - true}
-        columns["paper: spread"] = paper[2 * number + 1]
-        for way in WAYS:
-            own = jobs[: -(-replications // 4)] if way == OUR_WAY else jobs
-            outcomes = run_all(partial(replicate, theta_q, way), own, executor)
-            outcomes = [outcome for outcome in outcomes if outcome is not None]
-            columns |= {f"{way}: {name}": x for name, x in _estimates(outcomes, true).items()}
-            numbers = pd.DataFrame(outcomes).drop(columns=["mean", "low", "high"])
-            for level, theirs in PAPER_REJECTIONS.items():
-                row, rejected = rejections[design, level], numbers > stats.chi2.isf(level, 1)
-                row["paper"], row[way] = theirs[number], rejected["wald"].mean()
-                row[f"{way}, by batch means"] = rejected["by batch means"].mean()
-                if way == OUR_WAY:
-                    row[f"{way}, by the mode's curvature"] = rejected["by curvature"].mean()
-            runs[design, way] = {
-                "replications": len(own),
-                "failed": len(own) - len(outcomes),
-                "not converged (an ESS below 400)": (~(numbers["least ess"] >= 400)).sum(),
-                "median least ESS": round(numbers["least ess"].median(), 1),
-                "mean probability of the null": round(numbers["null"].mean(), 3),
-                "CPU seconds each": round(numbers["seconds"].mean(), 2),
+def tables(run):
+    paper, rejections, runs, count = pd.DataFrame(PAPER).T, {}, {}, REPLICATIONS // BATCH
+    done = iter(run(batch, [(design, i) for design in range(len(DESIGNS)) for i in range(count)]))
+    for number, design in enumerate(DESIGNS):
+        trues, batches = zip(*(next(done) for _ in range(count)), strict=True)
+        outcomes = [outcome for own in batches for outcome in own if outcome is not None]
+        true = trues[0][paper.index]
+        columns = {"true": true, "paper's bias": paper[2 * number] - true}
+        columns |= {"paper's spread": paper[2 * number + 1]} | _estimates(outcomes, true)
+        numbers = pd.DataFrame(outcomes).drop(columns=["mean", "low", "high"])
+        for level, theirs in PAPER_REJECTIONS.items():
+            rejected = (numbers > stats.chi2.isf(level, 1)).mean()
+            rejections[design, level] = {
+                "paper": theirs[number],
+                "by batch means, as there": rejected["by batch means"],
+                "by the draws' spread": rejected["wald"],
             }
+        runs[design] = {
+            "replications": REPLICATIONS,
+            "failed": REPLICATIONS - len(outcomes),
+            "least ESS below 400": (~(numbers["least ess"] >= 400)).sum(),
+            "median least ESS": round(numbers["least ess"].median(), 1),
+            "mean probability of the null": round(numbers["null"].mean(), 3),
+            "CPU seconds each": round(numbers["seconds"].mean(), 2),
+        }
         title = (
             f"Monte Carlo, {design}: quasi-posterior means, beside the paper's table {number + 1}"
         )
-        yield title, pd.DataFrame(columns).rename_axis("parameter").round(4)
+        yield title, pd.DataFrame(columns).rename_axis("parameter").round(3)
     rates = pd.DataFrame(rejections).T.rename_axis(["design", "level"])
     yield "Monte Carlo: rejections of theta_P = theta_Q by the Wald test, beside table 3", rates
-    yield "Monte Carlo: the runs", pd.DataFrame(runs).T.rename_axis(["design", "way"])
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--workers", type=int)
-    parser.add_argument("--scheduler")
-    options = parser.parse_args()
-    with open_executor(options.workers, options.scheduler) as executor:
-        shared.main("monte_carlo", partial(tables, options.replications, executor))
+    yield "Monte Carlo: the runs", pd.DataFrame(runs).T.rename_axis("design")
 
 
 if __name__ == "__main__":
-    # Workers find functions by their module's name, which must not be __main__.
-    from benchmarks import monte_carlo
-
-    monte_carlo.main()
+    shared.main_of_jobs("monte_carlo")

@@ -69,8 +69,8 @@ def tables():
     ours, theirs = ab.model("hlouskova-soegner"), ab.model("hlouskova-soegner", **PAPER_MODEL)
     plans = {
         "the paper's run": (theirs, "quasi-bayes", PAPER_RUN),
-        "likelihood by NUTS": (ours, "nuts", {"draws": 1000}),
-        MOMENTS_BY_NUTS: (ours, "quasi-bayes", {"draws": 2000, "tune": 500}),
+        "likelihood by NUTS": (ours, "nuts", {}),
+        MOMENTS_BY_NUTS: (ours, "quasi-bayes", {}),
     }
     fits, runs = {}, {}
     for name, (model, sampler, options) in plans.items():

@@ -1,15 +1,20 @@
 """What the benchmarks and replications share: the data's place, timing, and printed tables."""
 
+import argparse
 import os
+import pickle
 import re
 import time
 import warnings
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
+from atsm_bayes.parallel import open_executor, run_all
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -84,3 +89,32 @@ def main(name, tables):
         print(f"\n{title}\n\n{markdown(table)}", flush=True)
         done.append((title, table))
     keep(name, done)
+
+
+def _kept_job(function, folder, job):
+    """`function(job)`, or what it gave in an earlier run that used this folder."""
+    path = folder / (re.sub(r"\W+", "-", f"{function.__name__} {job}").strip("-") + ".pickle")
+    if not path.is_file():
+        outcome = pickle.dumps(function(job))
+        path.with_suffix(".part").write_bytes(outcome)
+        path.with_suffix(".part").replace(path)
+    return pickle.loads(path.read_bytes())
+
+
+def main_of_jobs(name):
+    """The command of a long benchmark, whose `tables` takes a `run(function, jobs)`."""
+    module = import_module(f"benchmarks.{name}")  # Workers cannot find functions in __main__.
+    parser = argparse.ArgumentParser(description=module.__doc__.splitlines()[0])
+    parser.add_argument("--keep", type=Path, help="a folder of finished jobs, to resume from")
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--scheduler")
+    options = parser.parse_args()
+    with open_executor(options.workers, options.scheduler) as executor:
+
+        def run(function, jobs):
+            if options.keep:
+                options.keep.mkdir(parents=True, exist_ok=True)
+                function = partial(_kept_job, function, options.keep)
+            return run_all(function, jobs, executor)
+
+        main(name, partial(module.tables, run))

@@ -1,0 +1,97 @@
+"""Simulation-based calibration of a small member of each family.
+
+    python -m benchmarks.calibration [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
+
+Each replication draws parameters from the prior, simulates five years of four yields, and fits
+them with one chain of 300 draws.
+"""
+
+import time
+import warnings
+from unittest.mock import patch
+
+import pandas as pd
+
+import atsm_bayes as ab
+from atsm_bayes.analysis.calibration import Calibration
+from atsm_bayes.prior import space
+from benchmarks import shared
+
+REPLICATIONS, BATCH = 200, 50
+ONE = {"n_factors": 1}
+MACRO = ONE | {"macro": 1}
+CONTROL = "gaussian, with a Jacobian dropped"
+# Noisy yields leave the shock's size to its prior, so that its Jacobian matters.
+NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
+OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
+# The zoo's name, its changes, and the sampler's options.
+STUDIES = {
+    "gaussian": ("gaussian", {"n_factors": 2}, {}),
+    CONTROL: ("gaussian", ONE | {"prior": NOISY}, {}),
+    "vasicek": ("vasicek", {}, {}),
+    "cir": ("cir", {}, {}),
+    "jsz": ("jsz", ONE, {}),
+    "hamilton-wu": ("hamilton-wu-latent", ONE, {}),
+    "ang-piazzesi": ("hamilton-wu-mf12-unrestricted", MACRO | {"lags": 2}, {}),
+    "chib-ergashev": ("chib-ergashev", MACRO | {"prior": "chib-ergashev-adaptive"}, {}),
+    "lemke, mixture": ("lemke-mixture", {}, {}),
+    "creal-wu, A1(2)": ("creal-wu-a1-3", {"n_factors": 2, "errors": "by-maturity"}, {}),
+    "creal-wu, unspanned": ("creal-wu-usv", {}, {}),
+    "gaussian, by tailored MH": (
+        "gaussian",
+        ONE,
+        {"sampler": "tailored-mh", "draws": 400, "tune": 20},
+    ),
+}
+
+
+def _without_slope(bounded):
+    def mapped(*arguments):
+        value, log_slope = bounded(*arguments)
+        return value, 0 * log_slope
+
+    return mapped
+
+
+def batch(job):
+    study, number = job
+    (name, changes, options), started = STUDIES[study], time.process_time()
+    warnings.simplefilter("ignore", ab.AtsmWarning)
+    like = ab.datasets.us_treasury().to_zero()
+    like = like.select("1995-01", "1999-12", [3, 24, 60, 120], ["inflation"])
+    mapping = _without_slope(space.bounded) if study == CONTROL else space.bounded
+    with patch.object(space, "bounded", mapping):
+        result = ab.model(name, **changes).calibrate(
+            like, replications=BATCH, seed=number, **OPTIONS | options
+        )
+    return result.ranks, result.replications, time.process_time() - started
+
+
+def _row(batches):
+    ranks, runs, seconds = zip(*batches, strict=True)
+    result = Calibration(pd.concat(ranks), pd.concat(runs))
+    table, runs = result.table(), result.replications
+    derived = table.loc[["log-likelihood", "10-year premium", "forecast"], "coverage"]
+    return {
+        "quantities": len(table),
+        "failed fits": (runs["failure"] != "").sum(),
+        "least ESS below 50": (runs["ess_bulk"] < 50).sum(),
+        "divergent": f"{runs['divergent'].mean():.2%}",
+        "least p": f"{table['p_value'].min():.2g}",
+        "for": table["p_value"].idxmin(),
+        "passed": "yes" if result.passed else "**no**",
+        "coverage, all": round(table["coverage"].mean(), 3),
+        "of log-likelihood, premium, forecast": ", ".join(f"{x:.2f}" for x in derived),
+        "CPU s": round(sum(seconds)),
+    }
+
+
+def tables(run):
+    count = REPLICATIONS // BATCH
+    done = iter(run(batch, [(study, i) for study in STUDIES for i in range(count)]))
+    rows = {study: _row([next(done) for _ in range(count)]) for study in STUDIES}
+    yield f"{REPLICATIONS} replications each", pd.DataFrame(rows).T.rename_axis("model")
+
+
+if __name__ == "__main__":
+    shared.main_of_jobs("calibration")
