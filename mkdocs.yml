@@ -2,6 +2,7 @@ site_name: atsm-bayes
 theme: readthedocs
 nav:
   - Choosing a model: index.md
+  - notebooks.md
   - Using it:
       - data.md
       - priors.md
@@ -28,6 +29,9 @@ nav:
       - api.md
       - format.md
       - architecture.md
+      - papers.md
+hooks:
+  - scripts/mkdocs_hooks.py
 validation:
   omitted_files: warn
   anchors: warn

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
+from scripts.run_notebooks import NOTEBOOKS, execute
 from tests.support import quietly
 
 ROOT = Path(__file__).parents[1]
@@ -15,9 +15,18 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
 }
-pytestmark = pytest.mark.slow
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def count_plots(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -25,10 +34,27 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
         exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "example"})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_shows_plots(path, tmp_path):
+@each_notebook
+def test_a_notebook_runs_and_shows_its_plots(path):
+    assert count_plots(execute(path)) == count_plots(nbformat.read(path, as_version=4))
+
+
+@each_notebook
+def test_a_notebook_is_kept_small_executed_and_free_of_machine_paths(path):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "run scripts/run_notebooks.py"
+    assert count_plots(notebook) > 0
+    assert path.stat().st_size < 400_000
+    for output in outputs(notebook):
+        text = output.get("text") or output.data.get("text/plain", "")
+        assert not re.search(r"(?<!\w)/\w+/|[A-Z]:\\|\x1b|\r", text), text
+
+
+@each_notebook
+def test_a_notebook_is_listed_and_its_links_lead_somewhere(path):
+    assert f"notebooks/{path.name}" in (ROOT / "docs" / "notebooks.md").read_text("utf-8")
+    for target in re.findall(r"\]\(([^)#]+)", path.read_text("utf-8")):
+        assert (path.parent / target).is_file()
