@@ -5,7 +5,7 @@ import sys
 
 FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
 PAGES = {
-    "performance": ["command", "speed", "backtest", "premia"],
+    "performance": ["command", "speed", "efficiency", "workers", "backtest", "premia"],
     "reliability": ["calibration", "robustness"],
     "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
 }

@@ -1,4 +1,4 @@
-"""The README's command, with an empty compile cache and then with a full one."""
+"""What a user waits for: the README's command, and fits from Python. It needs two idle cores."""
 
 import os
 import re
@@ -11,7 +11,7 @@ import pandas as pd
 
 import atsm_bayes as ab
 from benchmarks.panels import PANELS, panel
-from benchmarks.shared import main
+from benchmarks.shared import main, shared_data
 
 
 def timed(arguments, cache):
@@ -50,6 +50,18 @@ def tables():
             "wall s": round(fit.details["seconds"], 1),
         }
     yield "The same defaults on other panels", pd.DataFrame.from_dict(rows, orient="index")
+
+    data = ab.read_yields(shared_data("chib_ergashev_2009.csv")).select(end="2005-12")
+    model = ab.model("chib-ergashev")
+    model.sample(data, draws=20, tune=20, starts=1, seed=1, progress=False)  # It compiles.
+    started = time.perf_counter()
+    summary = model.sample(data, seed=1, progress=False).summary()
+    row = {
+        "wall s": round(time.perf_counter() - started, 1),
+        "least ESS": round(summary["ess_bulk"].min()),
+        "worst inefficiency": round(summary["inefficiency"].max(), 1),
+    }
+    yield "Chib and Ergashev's model and data, by NUTS with its defaults", pd.DataFrame([row])
 
 
 if __name__ == "__main__":

@@ -1,15 +1,6 @@
-"""The Kalman likelihood against its peers, its scaling, and the outputs' speed.
+"""The Kalman likelihood against its peers, its scaling, whole models, and the outputs."""
 
-The peers' environment is made in .venv-peers, unless ATSM_PEERS names another one's Python.
-"""
-
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,20 +9,15 @@ import pytensor.tensor as pt
 
 import atsm_bayes as ab
 from atsm_bayes.analysis.simulation import simulate_history
-from atsm_bayes.tape import Tape
-from benchmarks.panels import panel
-from benchmarks.shared import ROOT, main, seconds_per_call
+from atsm_bayes.inference.optimise import maximise
+from atsm_bayes.tape import Tape, machine
+from benchmarks.panels import USUAL, panel
+from benchmarks.peers import ask
+from benchmarks.shared import main, seconds_per_call
 
 NINE = [1, 3, 6, 12, 24, 36, 60, 84, 120]
-
-
-def peers_python():
-    folder = ROOT / ".venv-peers"
-    if "ATSM_PEERS" not in os.environ and not folder.is_dir():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        packages = ["pymc-extras==0.15.1", "statsmodels", "numba"]
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *packages], check=True)
-    return os.environ.get("ATSM_PEERS", folder / "bin" / "python")
+MODELS = ["gaussian", "jsz", "chib-ergashev", "hamilton-wu-latent", "lemke-gaussian-3"]
+MODELS += ["lemke-mixture", "creal-wu-a1-3", "cir"]
 
 
 def system(process, n_dates, maturities):
@@ -45,12 +31,12 @@ def system(process, n_dates, maturities):
     return [y, yields.intercept[0], yields.slope[0], sd**2, *(process.arrays[n][0] for n in names)]
 
 
-def ours(y, *arrays):
+def ours(y, *arrays, form="auto"):
     """The op's value and its gradient in every parameter, called from Python."""
     point, ends = np.concatenate([a.ravel() for a in arrays]), np.cumsum([a.size for a in arrays])
     x = pt.vector(shape=point.shape)
     parts = [x[end - a.size : end].reshape(a.shape) for a, end in zip(arrays, ends, strict=True)]
-    loglik = ab.ops.kalman_loglik(y, *parts)
+    loglik = ab.ops.kalman_loglik(y, *parts, form=form)
     tape = Tape(x, [loglik, pytensor.grad(loglik, x)])
     return lambda: tape(point)[0]
 
@@ -58,15 +44,17 @@ def ours(y, *arrays):
 def against_peers(process):
     y, *arrays = system(process, 444, NINE)
     gapped = np.where(np.random.default_rng(1).random(y.shape) < 0.05, np.nan, y)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder) / "system.npz", gapped, y, *arrays)
-        command = [peers_python(), "-W", "ignore", Path(__file__).with_name("peers.py"), path]
-        peers = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    peers = ask("kalman", **{str(i): array for i, array in enumerate([gapped, y, *arrays])})
     rows = {}
-    for name, (value, seconds) in peers.items():
-        call = ours(gapped if "gaps" in name else y, *arrays)
+    cases = [(name, "auto", name) for name in peers]
+    cases += [(name, "standard", f"{name}; one at a time") for name in list(peers)[1:]]
+    for name, form, label in cases:
+        call, (value, seconds) = (
+            ours(gapped if "gaps" in name else y, *arrays, form=form),
+            peers[name],
+        )
         own = seconds_per_call(call, rounds=9)
-        rows[name] = {
+        rows[label] = {
             "computes": "value" if "statsmodels" in name else "value and gradient",
             "its µs": round(1e6 * seconds),
             "our µs": round(1e6 * own),
@@ -83,12 +71,46 @@ def scaling(process):
         seconds = seconds_per_call(call, calls=50)
         tracemalloc.start()
         call()
-        rows[f"{n_dates} x {len(maturities)}"] = (
-            round(1e6 * seconds),
-            tracemalloc.get_traced_memory()[1] // 1000,
-        )
+        peak, cells = tracemalloc.get_traced_memory()[1], n_dates * len(maturities)
         tracemalloc.stop()
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["µs", "peak kB"])
+        rows[f"{n_dates} x {len(maturities)}"] = {
+            "µs": round(1e6 * seconds),
+            "ns a cell": round(1e9 * seconds / cells, 1),
+            "peak kB": peak // 1000,
+            "bytes a cell": round(peak / cells),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def kernels_alone(tape, x):
+    """A function that makes the tape's calls at `x`, with every other instruction struck out."""
+    program, scalars = tape.program.copy(), tape.constants[: tape.program[machine.SCALARS]]
+    memory = np.zeros(program[machine.SLOTS])
+    memory[: x.size + scalars.size] = np.append(x, scalars)
+    assert machine.execute(program, tape.constants, memory)
+    start = machine.HEADER + program[machine.OUTPUTS]
+    code = program[start:][: 2 * program[machine.INSTRUCTIONS] + 2].reshape(-1, 2)
+    calls = code[np.isin(code[:, 0] >> 32, [machine.CALL, machine.STOP])]
+    code[: len(calls)] = calls
+    return lambda: machine.execute(program, tape.constants, memory)
+
+
+def against_kernels(name):
+    """Near a mode, since a filter's cost depends on how soon it settles."""
+    data = ab.datasets.us_treasury().to_zero().select("1990-01", maturities=USUAL)
+    problem = ab.model(name)._specification.problem(data)
+    density, tape = problem.posterior, problem.posterior.tape
+    start = problem.starts(density, np.random.default_rng(0), 1)[0]
+    x = maximise(density, start).free
+    # Short rounds in turn, so that a busy machine slows both alike.
+    calls = lambda: tape(x), kernels_alone(tape, x)
+    whole, kernels = np.min([[seconds_per_call(f, 20, 1) for f in calls] for _ in range(30)], 0)
+    return {
+        "instructions": tape.program[machine.INSTRUCTIONS],
+        "whole µs": round(1e6 * whole),
+        "kernels µs": round(1e6 * kernels),
+        "ratio": round(whole / kernels, 2),
+    }
 
 
 def tables():
@@ -101,16 +123,11 @@ def tables():
     )
     yield "Scaling in dates and maturities", scaling(process)
 
-    problem = model._specification.problem(data)
-    free = problem.unconstrain(
-        problem.point({k: x[0, 0].to_numpy() for k, x in fit.idata.posterior.items()})
+    yield (
+        "A model's log density and gradient, against the kernels that it calls",
+        pd.DataFrame.from_dict({name: against_kernels(name) for name in MODELS}, orient="index"),
     )
-    kalman = ours(*system(process, len(data.dates), data.maturities.tolist()))
     seconds = {
-        "The default model's log density and gradient": seconds_per_call(
-            lambda: problem.posterior.tape(free)
-        ),
-        "Its Kalman kernel alone": seconds_per_call(kalman),
         "4,000 forecast paths of 12 months": seconds_per_call(lambda: fit.forecast(12), 1, 3),
         "4,000 premium histories": seconds_per_call(
             lambda: ab.Fit(fit._record).term_premium(), 1, 3
@@ -120,7 +137,7 @@ def tables():
     seconds["Updating a fit by three months"] = seconds_per_call(lambda: earlier.update(data), 1, 3)
     yield (
         "The default model on 393 dates and 8 yields",
-        (1000 * pd.Series(seconds)).round(3).to_frame("ms"),
+        (1000 * pd.Series(seconds)).round().to_frame("ms"),
     )
 
 

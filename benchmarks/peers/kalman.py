@@ -1,9 +1,5 @@
-"""Time other libraries' Kalman likelihoods on the arrays in a file, and print the result as JSON.
+"""Other libraries' Kalman likelihoods: for each, its value and the seconds that it takes."""
 
-It runs in an environment of its own, since pymc-extras pins other versions of PyMC and PyTensor.
-"""
-
-import json
 import sys
 import timeit
 from time import process_time
@@ -38,8 +34,8 @@ def statsmodels(y, intercept, design, variances, drift, transition, cov, mean, i
     return peer.loglike
 
 
-def main(path):
-    gapped, y, *arrays = np.load(path).values()
+def main(question, answer):
+    gapped, y, *arrays = np.load(question).values()
     peers = {
         "pymc-extras, convergent": extras(y, *arrays),
         "statsmodels": statsmodels(y, *arrays),
@@ -52,8 +48,8 @@ def main(path):
         )
         for name, call in peers.items()
     }
-    print(json.dumps(results))
+    np.savez(answer, **results)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
