@@ -117,7 +117,7 @@ def _density(axes: Axes, checks: xr.Dataset) -> None:
 def _qq(axes: Axes, checks: xr.Dataset) -> None:
     observed = _observed(checks["change_quantile"])
     _band(axes, observed, checks["change_quantile"])
-    axes.plot(observed, observed, color=style.ORANGE, linewidth=1.2, label="Data")
+    axes.plot(observed, observed, color=style.ORANGE, linewidth=1.2, label="Equal to the data")
     style.label(axes, f"Quantiles of changes: {_name(checks)}", "Observed", "Simulated")
 
 

@@ -64,7 +64,7 @@ def over_time(
         _after_history(axes, observed[maturity], forecast["yields"].sel(maturity=maturity))
         first = style.place(axes).is_first_col()
         style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
-    style.legend(panels[0], loc="upper left")
+    style.legend(panels[0])
     return figure
 
 
@@ -92,5 +92,5 @@ def macro(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) 
     for axes, name in zip(panels, observed, strict=True):
         _after_history(axes, observed[name], forecast["macro"].sel(series=name))
         style.label(axes, name)
-    style.legend(panels[0], loc="upper left")
+    style.legend(panels[0])
     return figure

@@ -40,7 +40,7 @@ def prior_and_posterior(fit: "Fit", *, names: Sequence[str] | None = None) -> Fi
         span = min(low, ends[0]), max(high, ends[1])
         for values, limits, colour, name in (
             (before, span, style.GREY, "Prior"),
-            (after, (low, high), style.BLUE, "Posterior"),
+            (after, (low, high), style.BLUE, fit.kind.capitalize()),
         ):
             counts, edges = np.histogram(values, 24, limits)
             heights = counts / len(values) / np.diff(edges)
