@@ -22,7 +22,8 @@ pytestmark = pytest.mark.slow
 
 MODEL = ab.model(n_factors=1)
 SHORT = {"draws": 100, "tune": 100, "chains": 2, "seed": 1, "starts": 2, "progress": False}
-COMMAND = "fit --start 1995 --end 2002 --set n_factors=1 --chains 2 --tune 100 --overwrite".split()
+COMMAND = ["fit", "--start=1995", "--end=2002", "--set=n_factors=1"]
+COMMAND += ["--chains=2", "--tune=100", "--overwrite"]
 PRINT_THE_DRAWS = f"""
 import hashlib, atsm_bayes as ab
 data = ab.datasets.us_treasury().to_zero().select("1995", "2002", [3, 12, 60, 120])

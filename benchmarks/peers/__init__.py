@@ -31,7 +31,7 @@ def _python():
 
 
 def ask(script, **arrays):
-    """Run a script of this folder, which reads arrays from one file and writes others to a second."""
+    """Run a script of this folder, which reads arrays from one file and writes to a second."""
     with tempfile.TemporaryDirectory() as folder:
         question, answer = Path(folder, "question.npz"), Path(folder, "answer.npz")
         np.savez(question, **arrays)
