@@ -14,6 +14,7 @@ import pandas as pd
 
 import atsm_bayes as ab
 from atsm_bayes.analysis.calibration import Calibration
+from atsm_bayes.extend import Family
 from atsm_bayes.prior import space
 from benchmarks import shared
 
@@ -21,6 +22,7 @@ REPLICATIONS, BATCH = 200, 50
 ONE = {"n_factors": 1}
 MACRO = ONE | {"macro": 1}
 CONTROL = "gaussian, with a Jacobian dropped"
+PLUG_IN = "ang-piazzesi, with the macro mean estimated"
 # Noisy yields leave the shock's size to its prior, so that its Jacobian matters.
 NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
 OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
@@ -33,6 +35,7 @@ STUDIES = {
     "jsz": ("jsz", ONE, {}),
     "hamilton-wu": ("hamilton-wu-latent", ONE, {}),
     "ang-piazzesi": ("hamilton-wu-mf12-unrestricted", MACRO | {"lags": 2}, {}),
+    PLUG_IN: ("hamilton-wu-mf12-unrestricted", MACRO | {"lags": 2}, {}),
     "chib-ergashev": ("chib-ergashev", MACRO | {"prior": "chib-ergashev-adaptive"}, {}),
     "lemke, mixture": ("lemke-mixture", {}, {}),
     "creal-wu, A1(2)": ("creal-wu-a1-3", {"n_factors": 2, "errors": "by-maturity"}, {}),
@@ -60,7 +63,8 @@ def batch(job):
     like = ab.datasets.us_treasury().to_zero()
     like = like.select("1995-01", "1999-12", [3, 24, 60, 120], ["inflation"])
     mapping = _without_slope(space.bounded) if study == CONTROL else space.bounded
-    with patch.object(space, "bounded", mapping):
+    reference = property(lambda family: family.panel) if study == PLUG_IN else Family.reference
+    with patch.object(space, "bounded", mapping), patch.object(Family, "reference", reference):
         result = ab.model(name, **changes).calibrate(
             like, replications=BATCH, seed=number, **OPTIONS | options
         )

@@ -100,6 +100,11 @@ class Family(ABC):
         """The panel that settles what the settings leave to the data, such as portfolios."""
         return self.panel if self._reference is None else self._reference
 
+    def macro_scales(self) -> tuple[Array, Array]:
+        """Each macro series' mean and standard deviation, in the reference panel."""
+        macro = _macro_of(self.reference)
+        return np.nanmean(macro, 0), np.nanstd(macro, 0)
+
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         """The panel as it is fitted, with only the macro series that are used. Idempotent."""
@@ -169,8 +174,7 @@ class Family(ABC):
     @cached_property
     def macro(self) -> Array:
         """Dates by series, with no columns if there are none."""
-        macro = self.panel.macro
-        return np.empty((len(self.yields), 0)) if macro is None else np.array(macro, order="C")
+        return _macro_of(self.panel)
 
     @cached_property
     def series(self) -> list[str]:
@@ -200,6 +204,11 @@ class Family(ABC):
                 f"This model needs at least {dates} dates with yields, and the data have {found}: "
                 "use a longer sample, or choose a model with fewer factors."
             )
+
+
+def _macro_of(panel: YieldPanel) -> Array:
+    macro = panel.macro
+    return np.empty((len(panel.dates), 0)) if macro is None else np.array(macro, order="C")
 
 
 def choose_macro(panel: YieldPanel, wanted: Sequence[str] | int) -> YieldPanel:

@@ -79,7 +79,7 @@ class ExactlyPriced(Family):
                 f"{panel.dates[gaps[0, 0]]:%Y-%m-%d}, and this model needs every date. Use the "
                 "'gaussian' model, which allows gaps, or shorten the sample."
             )
-        self.macro_centre, self.macro_sd = self.macro.mean(axis=0), self.macro.std(axis=0)
+        self.macro_centre, self.macro_sd = self.macro_scales()
         self.system = self._system()
         self.regressions = self.system.fit_own()
         self._refuse_exact_fits()

@@ -68,7 +68,7 @@ class Gaussian(Family):
         check_factors("n_factors", self.n_states)
         self.require(maturities=self.n_roots + 1, dates=8 * self.n_states)
         self.years = self.step_months / 12
-        self.macro_centre, self.macro_unit = np.nanmean(self.macro, 0), np.nanstd(self.macro, 0)
+        self.macro_centre, self.macro_unit = self.macro_scales()
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:

@@ -20,11 +20,13 @@ def test_shifted_narrow_and_wide_posteriors_fail_and_a_right_one_passes(shapes, 
 
 @pytest.mark.parametrize("name", ["gaussian", "jsz"])
 def test_swapping_the_data_in_a_tape_gives_the_new_panels_likelihood(name):
-    first, second = (us_panel(f"{year}-01", f"{year + 4}-12") for year in (1990, 2001))
-    template = problem_of(ab.model(name, n_factors=2), first)
+    first, second = (
+        us_panel(f"{year}-01", f"{year + 4}-12", macro=("inflation",)) for year in (1990, 2001)
+    )
+    template = problem_of(ab.model(name, n_factors=2, macro=["inflation"]), first)
     swapped, rebuilt = template.on_same_tapes(second), template.with_panel(second)
     point = template.constrain(template.starts(template.posterior, np.random.default_rng(0), 1)[0])
-    # The process is the template's, so this also fails if jsz takes new principal components.
+    # The process is the template's, so this fails if portfolios or macro units are taken anew.
     expected = template.process(point).filter(second).log_density.sum()
     for problem in (swapped, rebuilt):
         assert problem.log_terms(problem.unconstrain(point))[1] == pytest.approx(expected, rel=1e-9)

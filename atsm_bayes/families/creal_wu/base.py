@@ -96,7 +96,7 @@ class CurveModel(Family):
             panel, self.macro, self.portfolios, n_exact, settings.errors == "correlated"
         )
         self.priced_macro = bool(settings.spanned and self.n_macro)
-        self.macro_centre, self.macro_sd = self.macro.mean(axis=0), self.macro.std(axis=0)
+        self.macro_centre, self.macro_sd = self.macro_scales()
         #: The typical size of a year's shock to each factor of the Gaussian block.
         self.sizes = np.r_[0.45 ** np.arange(self.n_curve), self.macro_sd]
 
