@@ -1,0 +1,140 @@
+"""Save a small fit of each family in today's format, with its numbers beside it in JSON.
+
+Usage: python scripts/store_fits.py. It writes the fits that tests/stored/ lacks, and never replaces
+one: they stand for the files that users hold, and every later version must open them. Until a fit's
+format is released, deleting its two files and running this makes it afresh.
+"""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import atsm_bayes as ab
+from atsm_bayes.storage import FORMAT_VERSION
+
+STORED = Path(__file__).resolve().parents[1] / "tests" / "stored"
+
+# Far too short to converge, which the stored fits must go on saying.
+_SHORT = {"draws": 10, "tune": 150, "chains": 2, "seed": 1, "progress": False}
+
+
+def _us(maturities: Any = (3, 12, 60, 120), frequency: Any = "monthly") -> ab.YieldPanel:
+    panel = ab.datasets.us_treasury(frequency).to_zero()
+    return panel.select("1988", "2007", maturities, ["inflation", "ip_growth"])
+
+
+def _gaussian() -> ab.Fit:
+    """With a prior and restrictions of its own, a gap (one month starts in 2001) and an update."""
+    model = ab.model(
+        n_factors=2,
+        macro=["inflation"],
+        prior={"mean_short_rate": {"mu": 4.25}},
+        restrictions={"Lambda[slope, level]": 0},
+    )
+    data = _us((1, 12, 60, 120))
+    return model.sample(data.select(end="2007-06"), **_SHORT).update(data)
+
+
+FITS = {
+    "acm": lambda: ab.model("acm", n_factors=3).estimate(_us((3, 12, 24, 60, 120), "quarterly")),
+    "ang-piazzesi": lambda: ab.model("hamilton-wu-mf12").estimate(_us((3, 12, 36, 60, 120))),
+    "chib-ergashev": lambda: ab.model("chib-ergashev").sample(_us(), "rw-mh", **_SHORT),
+    "creal-wu": lambda: ab.model("creal-wu-a1-3").estimate(_us()),
+    "creal-wu-usv": lambda: ab.model("creal-wu-usv").estimate(_us(), starts=1),
+    "gaussian": _gaussian,
+    "hamilton-wu": lambda: ab.model("hamilton-wu-latent").estimate(_us(), bootstrap=10),
+    "hlouskova-soegner": lambda: ab.model("cir").sample(_us((3, 24, 120)), "quasi-bayes", **_SHORT),
+    "jsz": lambda: ab.model("jsz", macro=["inflation"]).estimate(_us()),
+    "lemke": lambda: ab.model("lemke-mixture").estimate(_us(), starts=2),
+}
+
+
+def _last_row(table: pd.DataFrame) -> dict[str, Any]:
+    return {"rows": len(table), "last": table.tail(1).to_dict("tight")}
+
+
+def contents(fit: ab.Fit) -> dict[str, Any]:
+    """What is read straight from the file, as plain data."""
+    plain = {
+        "kind": fit.kind,
+        "method": fit.method,
+        "problems": fit.problems,
+        "loglik": fit.loglik,
+        "settings": fit.model.settings,
+        "dates": [fit.data.dates[0], fit.data.dates[-1], len(fit.data.dates)],
+        "last_yields": fit.data.yields.iloc[-1].to_dict(),
+        "summary": dict(zip(fit.summary().index, fit.summary().iloc[:, 0], strict=True)),
+        "details": {
+            name: _last_row(x) if isinstance(x, pd.DataFrame) else x
+            for name, x in fit.details.items()
+        },
+    }
+    return json.loads(json.dumps(plain, default=lambda x: x.item() if np.isscalar(x) else str(x)))
+
+
+def _means(**outputs: Any) -> dict[str, float]:
+    return {name: float(draws.mean()) for name, draws in outputs.items()}
+
+
+def computed(fit: ab.Fit) -> dict[str, float]:
+    """What follows from the file with no random numbers, averaged over draws."""
+    record, responses = fit._record, fit.responses(4, [120]).isel(horizon=-1, shock=0)
+    filtered = record.process.filter(fit.data)
+    return _means(
+        mean_premium=fit.premium_by_factor([120])["mean"],
+        last_filtered_premium=record.process.term_premium([120]).at(filtered.mean[:, -1]),
+        last_log_density=filtered.log_density[:, -1],
+        last_volatility=fit.volatility([24])["filtered"].isel(date=-1),
+        yield_response=responses["yields"],
+        premium_response=responses["term_premium"],
+    )
+
+
+def simulated(fit: ab.Fit) -> dict[str, float]:
+    """What a change in the stream of random numbers would move by a basis point or two."""
+    premium = fit.term_premium([120])["term_premium"]
+    forecast = fit.forecast(2, [120], draws=10_000, seed=1)["yields"].isel(horizon=-1)
+    return _means(
+        premium_in_1993=premium.sel(date="1993"),
+        premium_in_2007=premium.sel(date="2007"),
+        forecast_mean=forecast,
+        forecast_sd=forecast.std(),
+    )
+
+
+def log_prior(fit: ab.Fit) -> dict[str, float]:
+    """The prior's density at the first draw, before truncation. An estimate uses no prior."""
+    if fit.kind == "estimate":
+        return {}
+    problem = fit._problem()
+    first = fit.idata.posterior.isel(chain=0, draw=0)
+    point = problem.point({name: array.to_numpy() for name, array in first.items()})
+    return {"log_prior": problem.tape([problem.space.log_prior(problem.vector)])(point).item()}
+
+
+def store(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for family, make in FITS.items():
+        saved, beside = folder / f"{family}.nc", folder / f"{family}.json"
+        if saved.exists() or beside.exists():
+            print(f"{family}: refused, as it is stored already")
+            continue
+        with warnings.catch_warnings(action="ignore", category=ab.AtsmWarning):
+            fit = make()
+        # From the fit in memory, so that whatever saving loses is found.
+        numbers = {
+            "contents": contents(fit),
+            "computed": computed(fit) | log_prior(fit),
+            "simulated": simulated(fit),
+        }
+        fit.save(saved)
+        beside.write_text(json.dumps(numbers, indent=1) + "\n", encoding="utf-8")
+        print(f"{family}: {saved.stat().st_size // 1000} kB")
+
+
+if __name__ == "__main__":
+    store(STORED / f"format-{FORMAT_VERSION}")
