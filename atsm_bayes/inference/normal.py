@@ -74,6 +74,8 @@ def fit_bulk(density: Density, normal: Normal, rng: np.random.Generator) -> Norm
 
 def rough_log_mass(density: Density, normal: Normal, rng: np.random.Generator) -> float:
     """The log of the density's integral where `normal` lies, by importance sampling."""
-    draws = normal.draw(rng, 500)
-    log_weights = density.values(draws) - normal.log_density(draws)
-    return float(np.logaddexp.reduce(log_weights) - np.log(len(draws)))
+    # Standardising the draws again would lose every digit along a nearly singular axis.
+    z = rng.standard_normal((500, density.size))
+    proposal = normal.log_density(normal.centre) - 0.5 * (z**2).sum(axis=1)
+    log_weights = density.values(normal.centre + z @ normal.root.T) - proposal
+    return float(np.logaddexp.reduce(log_weights) - np.log(len(z)))

@@ -197,6 +197,14 @@ def test_gaps_in_noisy_yields_are_integrated_out():
         process.filter(panel_of(yields, panel.maturities))
 
 
+def test_a_nearly_singular_error_covariance_cannot_raise_the_likelihood():
+    problem, free, _ = at_start("creal-wu-a1-3")
+    errors = np.array([label.startswith("error_") for label in problem.labels])
+    wild = free + errors * np.random.default_rng(0).normal(0, 15, (2000, problem.size))
+    # The start has the best covariance for slightly different errors, so it is near the top.
+    assert np.nanmax(problem.log_terms(wild)[:, 1]) < problem.log_terms(free)[1] + 100
+
+
 def test_a_grid_that_is_too_short_is_reported():
     problem, _, point = at_start("creal-wu-usv")
     assert problem.process(point).problems(short_panel()) == []

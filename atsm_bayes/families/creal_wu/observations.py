@@ -13,6 +13,7 @@ from atsm_bayes.families.regressions import collinear, is_singular
 from atsm_bayes.kernels.heteroskedastic import LOG_TWO_PI
 from atsm_bayes.kernels.jit import Array, Indices
 from atsm_bayes.ops.linalg import Tensor, invert
+from atsm_bayes.ops.volatility import cholesky
 from atsm_bayes.prior.parameters import Coords
 from atsm_bayes.prior.transforms import Values
 from atsm_bayes.process.exact import combined
@@ -96,18 +97,13 @@ class Observations:
             "error_roots": (("pattern", "column", "column_"), self._roots),
         }
 
-    def scatters(self, values: Values, fitted: Tensor) -> Iterator[tuple[Indices, int, Tensor]]:
-        """By pattern: the errors' sums of squares, if the model's portfolios are fitted @ signals.
-
-        They are a matrix if errors are correlated, and otherwise its diagonal.
-        """
+    def errors(self, values: Values, fitted: Tensor) -> Iterator[tuple[Indices, int, Tensor]]:
+        """By pattern, a root of the errors' scatter, if the portfolios are fitted @ signals."""
         size = self.signals.shape[1]
         for number, (seen, count) in enumerate(self.patterns):
             if seen.size:
                 root = values["error_roots"][number]
-                errors = (root[size:] - fitted @ root[:size])[seen]
-                scatter = errors @ errors.T if self.correlated else pt.sqr(errors).sum(axis=1)
-                yield seen, count, scatter
+                yield seen, count, (root[size:] - fitted @ root[:size])[seen]
 
     def error_mix(self, values: Values) -> Tensor:
         return values["error_mix"] if self.correlated else np.eye(len(self.labels))
@@ -115,21 +111,22 @@ class Observations:
     def log_density(self, values: Values, fitted: Tensor) -> Tensor:
         """Of the noisy portfolios on each date but the first."""
         total, root = pt.zeros(()), self.error_mix(values) * values["error_sd"]
-        for seen, count, scatter in self.scatters(values, fitted):
+        for seen, count, errors in self.errors(values, fitted):
             if self.correlated:
-                precision, log_det = invert(root[seen] @ root[seen].T)
+                # Inverting the covariance itself could make the sum of squares negative.
+                own = root if seen.size == len(self.labels) else cholesky(root[seen] @ root[seen].T)
+                whitener, log_det = invert(own)
+                scores = whitener @ errors
             else:
-                precision = 1 / pt.sqr(values["error_sd"][seen])
-                log_det = -pt.log(precision).sum()
-            total -= 0.5 * (
-                (precision * scatter).sum() + count * (log_det + seen.size * LOG_TWO_PI)
-            )
+                sd = values["error_sd"][seen]
+                scores, log_det = errors / sd[:, None], pt.log(sd).sum()
+            total -= 0.5 * pt.sqr(scores).sum() + count * (log_det + 0.5 * seen.size * LOG_TWO_PI)
         return total
 
     def best_cov(self, values: Values, fitted: Tensor) -> Tensor:
-        """The paper's (20), for a panel with no gaps."""
-        ((_, count, scatter),) = self.scatters(values, fitted)
-        return scatter / count
+        """The paper's (20), for a panel with no gaps. With independent errors, its diagonal."""
+        ((_, count, errors),) = self.errors(values, fitted)
+        return (errors @ errors.T if self.correlated else pt.sqr(errors).sum(axis=1)) / count
 
     def best_log_density(self, values: Values, fitted: Tensor) -> Tensor:
         """`log_density` at `best_cov`."""
