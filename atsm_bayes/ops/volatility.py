@@ -8,7 +8,7 @@ from atsm_bayes.ops.kernel_op import KernelOp
 from atsm_bayes.ops.linalg import Tensor, invert
 
 #: The spacing of the quadrature filter's nodes, and how far into the tail they reach.
-GRID_STEP, GRID_TAIL = 0.5, 30.0
+GRID_STEP, GRID_TAIL = 0.5, 40.0
 
 # The kernels' docstrings describe the ops that only the families use.
 volatility_loadings = KernelOp(
