@@ -157,7 +157,7 @@ class Model:
         draws, tune, chains
             Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4.
             With `draws` left out, a NUTS run that does not converge is repeated up to twice,
-            each time at double the length.
+            with more draws or shorter steps.
         **options
             The sampler's own, such as `target_accept`; see docs/sampling.md.
         """

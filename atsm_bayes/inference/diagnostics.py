@@ -13,6 +13,8 @@ from atsm_bayes.kernels.jit import Array
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
 MOST_DIVERGENT = 0.01
+#: The words by which that problem is known.
+DIVERGENT = "of the draws are divergent"
 
 
 def inefficiency(draws: Array, window: int = 500) -> Array:
@@ -72,7 +74,7 @@ def problems(summary: pd.DataFrame, stats: Mapping[str, np.ndarray]) -> list[str
         )
     if "diverging" in stats and (share := stats["diverging"].mean()) > MOST_DIVERGENT:
         found.append(
-            f"{share:.1%} of the draws are divergent, above {MOST_DIVERGENT:.0%}. "
+            f"{share:.1%} {DIVERGENT}, above {MOST_DIVERGENT:.0%}. "
             "Raise target_accept, or use a tighter prior."
         )
     return found

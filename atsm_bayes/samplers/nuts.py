@@ -30,7 +30,7 @@ _EFFICIENT, _SLOW = 0.4, 0.1
 _FEW_DIVERGENT = 0.003
 _ATTEMPTS = 3
 # Signs that no longer run would cure: chains in different places after a second attempt, by their
-# R-hat, and a share of divergent draws that only a wall gives.
+# R-hat, and a share of divergent draws that only a wall gives, or half of it with shorter steps.
 _APART, _WALLED = 1.2, 0.2
 
 
@@ -105,6 +105,13 @@ def _record(chains: Chains) -> tuple[float, float]:
     return least / chains.free[..., 0].size, chains.stats["diverging"].mean()
 
 
+def _is_hopeless(problem: Problem, result: Result, repeated: bool) -> bool:
+    divergent = result.stats["diverging"].mean()
+    if not repeated:
+        return divergent > _WALLED
+    return divergent > _WALLED / 2 or not result.summary(problem)["r_hat"].max() < _APART
+
+
 def sample(
     problem: Problem,
     run: Run,
@@ -118,17 +125,15 @@ def sample(
     modes = find_modes(problem, run.rng, starts)
     result = sample_modes(problem, modes, nuts, run)
     while run.may_extend and len(failures) + 1 < _ATTEMPTS:
-        apart = failures and not result.summary(problem)["r_hat"].max() < _APART
-        if (
-            apart
-            or result.stats["diverging"].mean() > _WALLED
-            or not (problems := result.all_problems(problem))
-        ):
+        problems = result.all_problems(problem)
+        if not problems or _is_hopeless(problem, result, repeated=bool(failures)):
             break
         failures.append(" ".join(problems))
-        run = replace(run, draws=2 * run.draws, tune=2 * run.tune)
+        # Divergences alone call for the shorter steps that come next, and not for more draws.
+        if not all(diagnostics.DIVERGENT in text for text in problems):
+            run = replace(run, draws=2 * run.draws, tune=2 * run.tune)
         result = sample_modes(problem, modes, nuts, run)
     if failures:
         result.details["earlier_attempts"] = failures
-        notify(f"Took {len(failures) + 1} attempts, each longer. In the first: {failures[0]}")
+        notify(f"Took {len(failures) + 1} attempts. In the first: {failures[0]}")
     return result
