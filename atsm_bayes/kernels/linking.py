@@ -12,6 +12,10 @@ import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# Numba compiles its own helpers, such as complex products, once, with the first caller's flags.
+# Keeping them apart by fast-math makes a kernel's rounding independent of the order of compiling.
+_HELPERS: dict[bool, dict[Any, Any]] = {False: {}, True: {}}
+
 
 def _defined(module: Any, linkage: Any) -> list[Any]:
     return [f for f in module.functions if not f.is_declaration and f.linkage == linkage]
@@ -49,7 +53,9 @@ class Whole(Compiler):
     library_class: type[_Library] = _WholeLibrary
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
+        context = self.state.targetctx  # This compilation's own copy.
+        context.cached_internal_func = _HELPERS[bool(self.state.flags.fastmath)]
+        library = self.library_class(context.codegen(), function.__qualname__)
         library.enable_object_caching()
         self.state.library = library
         return super().compile_extra(function)
