@@ -1,10 +1,11 @@
 """Effective draws a second: the default model here, and as a state space of pymc-extras.
 
-The peer compiles for eight minutes the first time, and then samples for BUDGET seconds of CPU.
+The peer compiles for some minutes the first time, and then samples for BUDGET seconds of CPU.
 """
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 import atsm_bayes as ab
 from atsm_bayes.inference.diagnostics import effective_size
@@ -12,7 +13,7 @@ from benchmarks.panels import panel
 from benchmarks.peers import ask
 from benchmarks.shared import main, timed
 
-BUDGET, PEER_TUNE = 180, 150
+BUDGET, PEER_TUNE = 120, 200
 
 
 def row(points, seconds, steps, diverging):
@@ -28,16 +29,25 @@ def row(points, seconds, steps, diverging):
     }
 
 
+def peers_coordinates(problem, points, positive):
+    family, values = problem.family, problem.at_point
+    (drift, mean), transition = family._drift_and_mean(values), family._transition(values)
+    reversion = (1 + 2 / len(family.yields)) * np.eye(3) - transition
+    intercept = reversion @ (mean - family.weights @ family.yields.mean(axis=0))
+    dynamics = problem.tape([pt.concatenate([transition.ravel(), drift[None], intercept])])
+    coordinates = np.log(points, where=positive, out=points.copy())
+    coordinates[..., 9:-1] = dynamics(points)
+    return coordinates.reshape(-1, problem.size)
+
+
 def tables():
     data, model = panel("Bundled US"), ab.model()
     model.sample(data, seed=0, progress=False)  # Neither side is charged for imports or compiling.
     fit, seconds = timed(model.sample, data, seed=1, progress=False)
     problem, stats = model._specification.problem(data), fit.idata.sample_stats
     points = problem.point({name: x.to_numpy() for name, x in fit.idata.posterior.items()})
-    positive = np.array(
-        [label.startswith(("kappa_gap", "shock_sd", "error_sd")) for label in problem.labels]
-    )
-    coordinates = np.log(points, where=positive, out=points.copy()).reshape(-1, problem.size)
+    positive = pd.Index(problem.labels).str.startswith(("kappa_gap", "shock_sd", "error_sd"))
+    coordinates = peers_coordinates(problem, points, positive)
     peer = ask(
         "sampling",
         y=problem.family.yields,
@@ -50,29 +60,26 @@ def tables():
     )
     # The chains were stopped at different lengths. The peer is not charged for what is cut off.
     length = np.isfinite(peer["logp"]).sum(axis=1).min()
-    kept = {
-        name: peer[name][:, :length] for name in ("coordinates", "logp", "n_steps", "diverging")
-    }
+    if length < 100:
+        raise SystemExit(f"A chain of the peer made only {length} draws: raise BUDGET.")
+    kept = {name: x[:, :length] for name, x in peer.items() if x.ndim}
     per_gradient = peer["seconds"] / peer["gradients"]
     charged = peer["seconds"] - per_gradient * peer["n_steps"][:, length:].sum()
-    theirs = np.exp(kept["coordinates"], where=positive, out=kept["coordinates"].copy())
-    rows = {
-        "atsm-bayes": row(points, seconds, stats["n_steps"].values, stats["diverging"].values),
-        "pymc-extras": row(theirs, charged, kept["n_steps"], kept["diverging"]),
-    }
+    theirs = np.exp(kept["parameters"], where=positive, out=kept["parameters"].copy())
+    costs = {"pymc-extras": charged, "with free warm-up": per_gradient * kept["n_steps"].sum()}
+    rows = {"atsm-bayes": row(points, seconds, stats["n_steps"].values, stats["diverging"].values)}
+    rows |= {name: row(theirs, x, kept["n_steps"], kept["diverging"]) for name, x in costs.items()}
     ours = problem.tape(
         [problem.space.log_prior(problem.vector) + problem.family.log_likelihood(problem.at_point)]
     )
-    gaps = ours(theirs)[..., 0] + kept["coordinates"][..., positive].sum(axis=-1) - kept["logp"]
-    ratio = rows["atsm-bayes"]["ESS a CPU s"] / rows["pymc-extras"]["ESS a CPU s"]
-    yield (
-        f"The worst of {problem.size} parameters: {ratio:,.0f} times the peer's ESS a second",
-        pd.DataFrame.from_dict(rows, orient="index"),
-    )
+    log_jacobian = kept["log_jacobian"] + kept["parameters"][..., positive].sum(axis=-1)
+    gaps = ours(theirs)[..., 0] + log_jacobian - kept["logp"]
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    ratios = rows["atsm-bayes"]["ESS a CPU s"] / table["ESS a CPU s"]
+    yield f"The worst of {problem.size} parameters", table.assign(ratio=ratios.round())
     notes = {
         "CPU s to compile, not counted": f"{peer['compiling']:.0f}",
         "µs a gradient": f"{1e6 * per_gradient:,.0f}",
-        "Share of its gradients in warm-up": f"{1 - peer['n_steps'].sum() / peer['gradients']:.0%}",
         "Range of its log density less ours, over its draws": f"{np.ptp(gaps):.0e}",
     }
     yield "The peer's run", pd.Series(notes).to_frame("value")
