@@ -41,6 +41,7 @@ class _Lesson(NamedTuple):
     efficiency: float
     divergent: float
     target_accept: float  # for the next
+    bent: bool = False  # whether its efficiency is owed to a nonlinear map
 
 
 @dataclass(frozen=True)
@@ -87,15 +88,16 @@ class Nuts:
 
     def _next(self, around: Normal, run: Run, title: str) -> Chains:
         """Each chain goes on from where it was, so that R-hat still compares dispersed starts."""
-        free, efficiency, divergent, accept = self._lessons[id(around)]
-        warp, z = learn(self.density, free, bend=efficiency < _EFFICIENT or divergent > 0)
+        free, efficiency, divergent, accept, bent = self._lessons[id(around)]
+        bend = bent or efficiency < _EFFICIENT or divergent > 0
+        warp, z = learn(self.density, free, bend)
         settings = {"target_accept": accept, "maxdepth": self.max_depth}
         chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
         efficiency, divergent = _record(chains)
         if divergent < _WALLED:
             accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
         free = np.hstack([free, chains.free])
-        self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept))
+        self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept), bend)
         return chains
 
 
