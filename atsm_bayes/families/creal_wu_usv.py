@@ -17,7 +17,6 @@ from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.creal_wu import starts
 from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, block_diagonal
-from atsm_bayes.families.creal_wu.coordinates import VolatileLast
 from atsm_bayes.families.creal_wu.paper import f_per_g, in_the_papers_rotation
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.ops import volatility as ops
@@ -86,14 +85,10 @@ class Unspanned(CurveModel):
         }.get(self.settings.roots, [self.at_least("kappa_gap", (), 0.0)])
         # Where phi is the largest root, the roots are in order only if it is below one.
         least = -np.inf if self.settings.roots == "psi-phi-phi2" else 0.0
-        turned = VolatileLast(
-            lambda values: self._directions(values)[:, min(self._squares)],
-            np.sqrt(self.years) * self.sizes,
-        )
         return [
             Parameter("kappa_1", lower=least, unit=0.1),
             *gap,
-            self.shock_root("Sigma_0f", transform=None if self.estimating else turned),
+            self.shock_root("Sigma_0f"),
             *self.macro_pricing_parameters(),
             Parameter("drift_Q"),
             Parameter("Sigma_1g", ("volatile",), lower=0.0, unit=np.sqrt(self.years)),

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.volatility import cholesky, complementary, lower_root
+from atsm_bayes.ops.volatility import cholesky, complementary
 from atsm_bayes.prior.transforms import Transform, Values
 
 type Mapped = tuple[Sequence[Tensor], Tensor]
@@ -178,39 +178,6 @@ class SharedCovariance(Transform):
             identity * pt.log(diagonals)[:, None]
             + below * _arcsinh(ratios / self._stretch(diagonals)),
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class VolatileLast(Transform):
-    """The root of a covariance to which latent volatility adds a multiple of `direction`'s square.
-
-    The data fix the covariance of the combinations that volatility leaves alone, and say little
-    of what remains. So the coordinates are its root with those combinations first.
-    """
-
-    direction: Callable[[Values], Tensor]
-    units: Array  # of each row
-
-    def _turns(self, earlier: Values) -> tuple[Tensor, Tensor]:
-        """To that basis, and back. Neither changes volumes."""
-        identity, direction = np.eye(len(self.units)), self.direction(earlier)
-        shear = (direction / direction[0] * (1 - identity[0]))[:, None] * identity[0]
-        order = np.roll(identity, -1, axis=0)
-        return order @ (identity - shear), (identity + shear) @ order.T
-
-    def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
-        size, units, logs = len(self.units), np.roll(self.units, -1), free[0].diagonal()
-        turned = units[:, None] * (np.eye(size) * pt.exp(logs) + np.tri(size, k=-1) * free[0])
-        square = self._turns(earlier)[1] @ turned
-        root, rows = np.tri(size) * cholesky(square @ square.T), np.arange(size)
-        stretch = ((size - rows) * pt.log(turned.diagonal() / root.diagonal())).sum()
-        return [root], logs.sum() + (rows + 1) @ np.log(units) + stretch
-
-    def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
-        size, units = len(self.units), np.roll(self.units, -1)
-        turned = lower_root(self._turns(earlier)[0] @ values[0]) / units[:, None]
-        logs = pt.log(pt.maximum(turned.diagonal(), _TINY))
-        return [np.eye(size) * logs + np.tri(size, k=-1) * turned]
 
 
 class Floors(NamedTuple):
