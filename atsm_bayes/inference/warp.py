@@ -119,7 +119,8 @@ def learn(density: Density, draws: Array, bend: bool = True) -> tuple[Warp, Arra
     fitted, tested = (np.flatnonzero(part)[::every] for part in (~held, held))
     rough = Normal.of(draws)
     step = cloud.within(rough).rows(fitted).balance(np.full(fitted.size, 1 / fitted.size))
-    steps, layers = [Normal(rough.centre + rough.root @ step.centre, rough.root @ step.root)], []
+    steps = [Normal(rough.centre + rough.root @ step.centre, rough.root @ step.root)]
+    layers: list[Layer] = []
     cloud = cloud.within(steps[0])
     while bend and len(layers) < _MOST_LAYERS and cloud.y[fitted, 0].var() > _NEARLY_NORMAL:
         misfit, layer, step = _train(cloud.rows(fitted), cloud.rows(tested))

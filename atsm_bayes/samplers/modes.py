@@ -69,14 +69,14 @@ def _shares(log_masses: Sequence[float]) -> Array:
     return np.exp(np.array(log_masses) - np.logaddexp.reduce(log_masses))
 
 
-def _visits(chains: Chains, other: Normal, own: Normal) -> Array:
+def _visits(chains: Chains, other: Normal, own: Normal) -> np.ndarray:
     """Whether each draw is better explained by `other`, and is within its reach."""
     reach = np.sqrt(len(other.centre)) + 3
     nearer = other.log_density(chains.free) > own.log_density(chains.free)
     return nearer & (other.distance(chains.free) < reach)
 
 
-def _passes(chains: Chains, point: Array) -> Array:
+def _passes(chains: Chains, point: Array) -> np.ndarray:
     """Whether each draw goes beyond `point`, as seen from the draws' centre in their own metric."""
     with suppress(np.linalg.LinAlgError):
         spread = Normal.of(chains.free)

@@ -108,7 +108,7 @@ def _record(chains: Chains) -> tuple[float, float]:
 
 
 def _is_hopeless(problem: Problem, result: Result, repeated: bool) -> bool:
-    divergent = result.stats["diverging"].mean()
+    divergent = float(result.stats["diverging"].mean())
     if not repeated:
         return divergent > _WALLED
     return divergent > _WALLED / 2 or not result.summary(problem)["r_hat"].max() < _APART

@@ -84,7 +84,9 @@ def run_chains(
     Each chain is a run of its own, since nutpie cannot be told which chain is to start where.
     """
     chains = [_Chain({}, density, warp, start) for start in starts]
-    seeds, samplers, traces = run.rng.integers(2**63, size=len(chains)), {}, {}
+    seeds = run.rng.integers(2**63, size=len(chains))
+    samplers: dict[int, Any] = {}
+    traces: dict[int, Any] = {}
 
     def ticks() -> Iterator[int]:
         shown, cores = 0, usable_cores()
