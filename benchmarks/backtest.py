@@ -3,9 +3,6 @@
 The window, the models and their priors were fixed before any of these scores was seen.
 """
 
-import tempfile
-import time
-
 import pandas as pd
 
 import atsm_bayes as ab
@@ -29,19 +26,14 @@ def tables():
         "mixture": ab.model("lemke-mixture-3", level_priced=True),
         "volatility": ab.model("creal-wu-a1-3"),
     }
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        ab.backtest(models["gaussian"], data, folder=folder, **DESIGN)
-        seconds = time.perf_counter() - started
-        print(f"gaussian took {seconds:.0f} s", flush=True)
-        result = ab.backtest(models, data, method={"volatility": "ml"}, folder=folder, **DESIGN)
+    result = ab.backtest(models, data, method={"volatility": "ml"}, **DESIGN)
     yield "Averaged over eight maturities", result.table(by_maturity=False)[SHOWN].round(3)
     by_maturity = result.table().query("model in ('gaussian', 'pool') and maturity in (3, 24, 120)")
     yield "By maturity", by_maturity[["coverage", "crps_ratio", "crps_p"]].round(3)
     status = pd.crosstab(
         result.windows.index.get_level_values("model"), result.windows["status"].to_numpy()
     )
-    yield f"Refits. The gaussian run took {seconds:.0f} s", status.rename_axis("model")
+    yield "Refits", status.rename_axis("model")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from atsm_bayes.prior import space
 from benchmarks import shared
 
 REPLICATIONS, BATCH = 200, 50
+MORE = {"gaussian": 500}
 ONE = {"n_factors": 1}
 MACRO = ONE | {"macro": 1}
 CONTROL = "gaussian, with a Jacobian dropped"
@@ -77,6 +78,7 @@ def _row(batches):
     table, runs = result.table(), result.replications
     derived = table.loc[["log-likelihood", "10-year premium", "forecast"], "coverage"]
     return {
+        "replications": len(runs),
         "quantities": len(table),
         "failed fits": (runs["failure"] != "").sum(),
         "least ESS below 50": (runs["ess_bulk"] < 50).sum(),
@@ -91,10 +93,13 @@ def _row(batches):
 
 
 def tables(run):
-    count = REPLICATIONS // BATCH
-    done = iter(run(batch, [(study, i) for study in STUDIES for i in range(count)]))
-    rows = {study: _row([next(done) for _ in range(count)]) for study in STUDIES}
-    yield f"{REPLICATIONS} replications each", pd.DataFrame(rows).T.rename_axis("model")
+    batches = {study: range(MORE.get(study, REPLICATIONS) // BATCH) for study in STUDIES}
+    done = iter(run(batch, [(study, i) for study in STUDIES for i in batches[study]]))
+    rows = {study: _row([next(done) for _ in batches[study]]) for study in STUDIES}
+    yield (
+        "Tests of uniform ranks, and the coverage of 90% intervals",
+        pd.DataFrame(rows).T.rename_axis("model"),
+    )
 
 
 if __name__ == "__main__":
