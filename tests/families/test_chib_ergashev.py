@@ -153,7 +153,7 @@ def test_nuts_and_tailored_mh_match_the_reference_posterior():
     from benchmarks.replicate_chib_ergashev import REFERENCE
 
     model = ab.model("chib-ergashev")
-    nuts = model.sample(papers_data(), draws=2000, seed=1)
+    nuts = model.sample(papers_data(), draws=2000, target_accept=0.97, seed=1)
     summary = nuts.summary()
     assert nuts.converged
     assert summary["ess_bulk"].min() > 1000
