@@ -121,11 +121,12 @@ class Annealing:
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Annealing).items():
             conforming(name, getattr(self, name), hint)
-        positive = self.temperature, self.step_variance, self.stages, self.initial_length
-        if not (min(positive) > 0 and 0 < self.cooling <= 1 and self.growth >= 0):
+        positive = self.temperature, self.step_variance, self.stages
+        lengths = self.initial_length, self.growth
+        if not (min(positive) > 0 and 0 < self.cooling <= 1 and min(lengths) >= 0 < max(lengths)):
             raise SpecificationError(
-                "Annealing needs a positive temperature, step_variance, stages and initial_length, "
-                "growth of 0 or more, and cooling from 0 to 1."
+                "Annealing needs a positive temperature, step_variance and stages, cooling from "
+                "0 to 1, and initial_length and growth of 0 or more, but not both 0."
             )
 
     def __call__(self, conditional: Conditional, rng: np.random.Generator) -> StudentT:
