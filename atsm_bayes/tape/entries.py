@@ -42,11 +42,12 @@ class KernelEntry:
         ):
             raise TypeError(f"{kernel.__name__} must return floats and contiguous float arrays.")
         call = intrinsic(lambda typing_context, memory, known, layout: (ENTRY, self._generate))
-        # The kernel's address is read from the layout, so that this code can be cached.
+        # The kernel's address is read from the layout, so that this code can be cached. The sizes
+        # are written into the code, and large ones share a type, so their values tell it apart.
         self._function = c_function(
             lambda memory, known, layout: call(memory, known, layout),
             ENTRY,
-            f"{returned} {[*map(str, self._argument_types)]}",
+            f"{returned} {leading} {[*map(str, self._argument_types)]}",
         )
         name = self._compiled.fndesc.llvm_func_name
         self.addresses = (

@@ -4,9 +4,11 @@ import shutil
 import sys
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 
 import atsm_bayes as ab
+from atsm_bayes.tape import Tape
 from tests import children
 
 SOURCE = """
@@ -90,7 +92,7 @@ for kind in sys.argv[1:]:
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
-    shutil.copytree(children.ROOT / "atsm_bayes", tmp_path / "atsm_bayes")
+    shutil.copytree(ab.__path__[0], tmp_path / "atsm_bayes")
     kernels = tmp_path / "atsm_bayes" / "kernels"
     callee, caller = SOURCE.split("@kernel")
     (kernels / "caller.py").write_text(
@@ -100,3 +102,16 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path)
         (kernels / "callee.py").write_text(callee.replace("2 * x", f"{factor} * x"))
         script = "from atsm_bayes.kernels.caller import outer; print(outer(1.0))"
         assert children.run(script, path=tmp_path, ATSM_CACHE_DIR=tmp_path)[0] == expected
+
+
+def test_large_models_of_different_sizes_do_not_share_an_entry():
+    periods = np.array([1, 2, 12])
+    for size in (9, 12, 10):
+        roots, zeros = pt.vector(shape=(size,)), np.zeros(size)
+        transition = np.eye(size) * roots
+        slopes = ab.ops.gaussian_loadings(
+            0.0, zeros + 1, zeros, transition, 0 * transition, periods
+        )
+        values = np.linspace(0.5, 0.9, size)
+        expected = (1 - values ** periods[:, None]) / (1 - values) / periods[:, None]
+        np.testing.assert_allclose(Tape(roots, [slopes[1]])(values), expected.ravel())
