@@ -77,6 +77,8 @@ def make_record(
 def result_details(problem: Problem, result: Result) -> dict[str, Any]:
     """The method's own, with the number of parameters and any covariance matrix."""
     details = {"n_parameters": problem.size} | result.details
+    if fixed_points := result.fixed_points(problem):
+        details["fixed_points"] = fixed_points
     if result.covariance is not None:
         details["covariance"] = pd.DataFrame(result.covariance, problem.labels, problem.labels)
     return details
@@ -119,7 +121,8 @@ def stored_points(record: Record, problem: Problem) -> np.ndarray:
 def central_point(record: Record, problem: Problem) -> np.ndarray:
     """The estimate, or the draw nearest the median: a mean may break the constraints."""
     if record.kind == "estimate":
-        return record.summary["estimate"].loc[problem.labels].to_numpy(copy=True)
+        estimates = record.summary["estimate"].fillna(record.details.get("fixed_points", {}))
+        return estimates.loc[problem.labels].to_numpy(copy=True)
     points = stored_points(record, problem).reshape(-1, problem.size)
     deviations = (points - np.median(points, axis=0)) / points.std(axis=0).clip(1e-300)
     return points[np.linalg.norm(deviations, axis=1).argmin()]

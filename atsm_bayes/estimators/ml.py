@@ -71,16 +71,20 @@ def covariance_at(
     values, axes = np.linalg.eigh(curvature)
     curved = values > 0.5
     directions = optimum.root @ axes
-    steps = 1e-4 * directions[:, curved].T
-    slopes = (
+    steps = 1e-4 * directions.T
+    moves = (
         problem.constrain(optimum.free + steps) - problem.constrain(optimum.free - steps)
     ) / 2e-4
+    slopes = moves[curved]
     inner = np.diag(1 / values[curved])
     if score_cov is not None:
         inner = inner @ axes[:, curved].T @ score_cov @ axes[:, curved] @ inner
     covariance = slopes.T @ inner @ slopes
     flat = np.abs(directions[:, ~curved])
-    undetermined = np.flatnonzero((flat > 0.1 * flat.max(axis=0, initial=0.0)).any(axis=1))
+    own = (flat > 0.1 * flat.max(axis=0, initial=0.0)).any(axis=1)
+    # A transform passes one coordinate's flat direction on to the other elements that it moves.
+    passed_on = ~((moves[~curved] ** 2).sum(axis=0) <= 0.1**2 * covariance.diagonal())
+    undetermined = np.flatnonzero(own | passed_on)
     covariance[undetermined, undetermined] = np.nan
     if undetermined.size and optimum.converged:
         names = ", ".join(problem.labels[position] for position in undetermined)

@@ -77,6 +77,8 @@ class Family(ABC):
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
     methods: ClassVar[Mapping[str, str]] = {}
     samplers: ClassVar[Mapping[str, str]] = {}
+    #: Parameters that are means only while the physical dynamics are stationary.
+    long_run_means: ClassVar[Sequence[str]] = ()
     #: If it has no posterior: why, and what to do instead.
     no_posterior: ClassVar[str | None] = None
 

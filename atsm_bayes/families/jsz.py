@@ -49,6 +49,7 @@ class Jsz(ExactlyPriced):
         "ml": "atsm_bayes.estimators.jsz:estimate",
         "mcse": "atsm_bayes.estimators.mcse:estimate",
     }
+    long_run_means = ("mean_P",)
     n_starts = 4
 
     def __init__(self, settings: JszSettings, panel: YieldPanel) -> None:

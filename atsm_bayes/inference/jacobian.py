@@ -40,6 +40,12 @@ def jacobian(function: Callable[[Array], Array], point: Array, scale: Array) -> 
     return Jacobian(*(np.column_stack(parts) for parts in zip(*columns, strict=True)))
 
 
+def significant_slopes(function: Callable[[Array], Array], point: Array, scale: Array) -> Array:
+    """The Jacobian, with a zero wherever a slope cannot be told from rounding."""
+    slopes, errors = jacobian(function, point, scale)
+    return np.where(np.abs(slopes) <= 10 * errors, 0.0, slopes)
+
+
 def _extrapolated(differences: Array, order: int) -> tuple[Array, Array]:
     better = differences[1:] + np.diff(differences, axis=0) / (_RATIO**order - 1)
     return better[:-1], np.abs(np.diff(better, axis=0))

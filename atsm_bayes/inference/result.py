@@ -9,7 +9,9 @@ import xarray as xr
 
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.standard_errors import standard_errors
 from atsm_bayes.kernels.jit import Array
+from atsm_bayes.kernels.stable import spectral_radius
 
 type Kind = Literal["posterior", "quasi-posterior", "estimate"]
 
@@ -57,13 +59,21 @@ class Result:
         table = pd.DataFrame({"estimate": tape(self.estimate)[tape.varies]}, index)
         table["se"] = np.nan
         if self.covariance is not None:
-            table["se"] = _delta_method(tape, self.estimate, self.covariance)[tape.varies]
-            undetermined = np.array(problem.labels)[np.isnan(self.covariance.diagonal())]
-            table.loc[index.isin(undetermined), "se"] = np.nan
+            table["se"] = standard_errors(problem, self.estimate, self.covariance)
         if draws.shape[1] > 1:
             table["bootstrap_se"] = draws[0].std(axis=0, ddof=1)
             table["q05"], table["q95"] = np.quantile(draws[0], [0.05, 0.95], axis=0)
+        table.loc[list(self.fixed_points(problem))] = np.nan
         return table
+
+    def fixed_points(self, problem: Problem) -> dict[str, float]:
+        """An explosive estimate's long-run means: no means, but points that the factors leave."""
+        if self.estimate is None or not problem.family.long_run_means:
+            return {}
+        if spectral_radius(problem.process(self.estimate).arrays["transition"][0]) < 1:
+            return {}
+        positions = np.r_[*(problem.space.spans[name] for name in problem.family.long_run_means)]
+        return {problem.labels[i]: float(self.estimate[i]) for i in positions}
 
     def all_problems(self, problem: Problem) -> list[str]:
         """`problems`, and whatever the diagnostics of a sample add."""
@@ -82,12 +92,3 @@ def draws_dataset(problem: Problem, points: np.ndarray) -> xr.Dataset:
         {"chain": np.arange(points.shape[0]), "draw": np.arange(points.shape[1])}
         | {dim: list(coords[dim]) for dim in used},
     )
-
-
-def _delta_method(function: Any, point: Array, covariance: Array) -> Array:
-    known = covariance.diagonal() > 0
-    covariance = np.where(np.outer(known, known), covariance, 0.0)
-    scale = np.sqrt(np.where(known, covariance.diagonal(), 1.0))
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    steps = 1e-4 * (axes * np.sqrt(variances.clip(0.0))).T * scale * known
-    return np.linalg.norm(function(point + steps) - function(point - steps), axis=0) / 2e-4

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.inference.jacobian import jacobian
+from atsm_bayes.inference.jacobian import significant_slopes
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.prior.parameters import Parameter
@@ -82,8 +82,7 @@ def _by_delta_method(
 ) -> Array:
     matrix = covariance.to_numpy()
     unknown, sd = np.isnan(matrix.diagonal()), np.sqrt(np.nan_to_num(matrix.diagonal()).clip(0.0))
-    slopes, errors = jacobian(function, point, np.abs(point) + sd + (point == 0) * (sd == 0))
-    slopes = np.where(np.abs(slopes) <= 10 * errors, 0.0, slopes)
+    slopes = significant_slopes(function, point, np.abs(point) + sd + (point == 0) * (sd == 0))
     if (needed := slopes.any(axis=0) & (unknown | np.isnan(slopes).any(axis=0))).any():
         raise SpecificationError(
             f"The hypothesis depends on {', '.join(covariance.index[needed])}, with no standard "

@@ -78,6 +78,7 @@ class CurveModel(Family):
     n_conditioned = 1
     #: Parameters for which an estimate of zero is one on the boundary.
     zero_is_a_bound: ClassVar[tuple[str, ...]] = ("Sigma_0f", "Sigma_if", "kappa_gap")
+    long_run_means = ("mean_f",)
     #: Whether the parameters are declared for an optimiser: see `for_estimation`.
     estimating = False
 
