@@ -6,13 +6,15 @@ second along its dimension, whatever its label, and "#2:#4" runs from the second
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from atsm_bayes.errors import SpecificationError, unknown_name
+from atsm_bayes.data.cells import listing
+from atsm_bayes.errors import EstimationError, SpecificationError, unknown_name
 from atsm_bayes.kernels.jit import Array, Indices
 from atsm_bayes.prior.parameters import Coords, Parameter, element_labels
 
@@ -66,6 +68,29 @@ class Elements:
         if (outside := outside & self.restricted).any():
             label, value = self.labels[outside.argmax()], self.fixed[outside.argmax()]
             raise SpecificationError(f"{label} cannot be {value:g}: fix it within its bounds.")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """If estimation fails, name the restrictions that can have caused it."""
+        try:
+            yield
+        except (EstimationError, np.linalg.LinAlgError) as error:
+            fixed = self.restricted & ~np.isnan(self.fixed)
+            edge = (self.fixed == self.gather("lower")) | (self.fixed == self.gather("upper"))
+            if (fixed & edge).any():
+                raise EstimationError(
+                    f"The restrictions fix {self._listed(fixed & edge)}, the edge of what is "
+                    "allowed, and the data then have no density: fix it a little inside, or leave "
+                    "it free."
+                ) from error
+            if fixed.any():
+                raise EstimationError(
+                    f"{error} The restrictions fix {self._listed(fixed)}: free each in turn."
+                ) from error
+            raise
+
+    def _listed(self, chosen: np.ndarray) -> str:
+        return listing([f"{self.labels[i]} at {self.fixed[i]:g}" for i in np.flatnonzero(chosen)])
 
     def gather(self, attribute: str) -> Array:
         """An attribute of the parameters, element by element."""
