@@ -12,18 +12,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes.analysis.elicitation import elicit
+from atsm_bayes.analysis.extrapolation import explosion
 from atsm_bayes.analysis.prior_predictive import PriorPredictive, prior_predictive
 from atsm_bayes.checks import chosen_seed, generator, run_lengths, whole_number
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import notify
 from atsm_bayes.estimators import METHODS
 from atsm_bayes.families import Family
 from atsm_bayes.fit import Fit
 from atsm_bayes.inference.methods import find_method
+from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.limits import check_limit
 from atsm_bayes.parallel import using
 from atsm_bayes.prior.spec import Prior
-from atsm_bayes.record import make_record
+from atsm_bayes.record import Record, make_record
 from atsm_bayes.samplers import DEFAULT_LENGTHS, SAMPLERS
 from atsm_bayes.samplers.chains import Run
 from atsm_bayes.samplers.metropolis import block_table
@@ -99,7 +102,8 @@ class Model:
         from atsm_bayes.inference.pymc_model import pymc_model
 
         problem, rng = self._specification.problem(data), np.random.default_rng(0)
-        modes = find_modes(problem, rng)
+        with problem.space.elements.blamed():
+            modes = find_modes(problem, rng)
         return pymc_model(problem, modes[0].bulk)
 
     def prior_predictive(
@@ -169,10 +173,10 @@ class Model:
         run = Run(*lengths, np.random.default_rng(seed), progress, may_extend=draws is None)
         problem = specification.problem(data)
         check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
-        with threadpool_limits(1), _with_processes(options) as given:
+        with _fitting(problem, options) as given:
             result = function(problem, run, **given)
             result.details.setdefault("blocks", block_table(problem, result))
-            return Fit(make_record(specification, problem, result, sampler, seed, started))
+            return _cautioned(make_record(specification, problem, result, sampler, seed, started))
 
     def estimate(
         self,
@@ -196,9 +200,9 @@ class Model:
         method, seed = method or specification.method, chosen_seed(seed)
         function = self._estimator(method, options)
         problem = specification.problem(data, with_prior=False)
-        with threadpool_limits(1), _with_processes(options) as given:
+        with _fitting(problem, options) as given:
             result = function(problem, np.random.default_rng(seed), progress, **given)
-            return Fit(make_record(specification, problem, result, method, seed, started))
+            return _cautioned(make_record(specification, problem, result, method, seed, started))
 
     def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
         table = {**SAMPLERS, **self._specification.definition.samplers}
@@ -275,11 +279,18 @@ class Model:
         return identify_at(self._specification.problem(data, with_prior=False), at or {})
 
 
+def _cautioned(record: Record) -> Fit:
+    if caution := explosion(record.process, record.panel):
+        notify(caution)
+    return Fit(record)
+
+
 @contextmanager
-def _with_processes(options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+def _fitting(problem: Problem, options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
     """The options, with an `executor` that is a number turned into so many local processes."""
-    if options.get("executor") is None:
-        yield options
-        return
-    with using(options["executor"]) as executor:
-        yield {**options, "executor": executor}
+    with threadpool_limits(1), problem.space.elements.blamed():
+        if options.get("executor") is None:
+            yield options
+            return
+        with using(options["executor"]) as executor:
+            yield {**options, "executor": executor}

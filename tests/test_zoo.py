@@ -4,16 +4,23 @@ from functools import cache
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import atsm_bayes as ab
 from atsm_bayes.plots import PLOTS
 from atsm_bayes.tape.entries import PythonEntry
 from benchmarks.panels import USUAL
+from tests.measures import simulated_yield, with_equal_measures
 from tests.support import problem_of, quietly
 
 # One of each process runs by default, and the rest with the slow tests.
 QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir"}
 ZOO = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ab.zoo()]
+VARIANTS = [
+    *(pytest.param(*case.values, {}, marks=case.marks, id=case.values[0]) for case in ZOO),
+    pytest.param("acm", {"convexity": "expectations"}, id="acm-expectations"),
+    pytest.param("vasicek", {"units": "paper"}, id="vasicek-paper"),
+]
 NO_MEANING = {
     "components": "mixture",
     "prices_of_risk": "price",
@@ -31,6 +38,12 @@ def bundled(name, end="2005-12"):
     )
 
 
+@cache
+def estimate(name, **settings):
+    with quietly():
+        return ab.model(name, **settings).estimate(bundled(name))
+
+
 def attempt(name, call):
     """The output, or None if the error says that it has no meaning for this model."""
     try:
@@ -44,7 +57,7 @@ def attempt(name, call):
 @pytest.mark.parametrize("name", ZOO)
 def test_every_output_works(name, tmp_path):
     with quietly():
-        ab.model(name).estimate(bundled(name)).save(tmp_path / "fit.nc")
+        estimate(name).save(tmp_path / "fit.nc")
         fit = ab.load(tmp_path / "fit.nc")
         latest = fit.data.yields.iloc[-1]
         outputs = {
@@ -101,3 +114,55 @@ def test_the_prior_simulates_and_the_posterior_runs_compiled(name):
     assert all(entry.get("reason") for entry in model.prior.entries.values())
     tape = problem_of(model, bundled(name)).posterior.tape
     assert not any(isinstance(entry, PythonEntry) for entry in tape.entries)
+
+
+def assert_same(left, right):
+    np.testing.assert_allclose(*xr.broadcast(left, xr.DataArray(right)), atol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "settings"), VARIANTS)
+def test_parts_add_up(name, settings):
+    fit = estimate(name, **settings)
+    with quietly():
+        premium, by_factor = fit.term_premium([60, 120]), fit.premium_by_factor([60, 120])
+        spot, forward = fit.decompose([60, 120]), fit.decompose(60, forward=60)
+        shares = fit.variance_decomposition(12)["yields"]
+    assert_same(premium["yields"], fit.fitted_yields([60, 120])["yields"])
+    assert_same(premium["yields"], premium["expected_short_rate"] + premium["term_premium"])
+    assert_same(spot["term_premium"], premium["term_premium"])
+    for parts in (spot, forward):
+        assert_same(parts["term_premium"], parts["risk_premium"] + parts["convexity"])
+        assert_same(parts["rate"], parts["expected_short_rate"] + parts["term_premium"])
+    for part in spot:
+        assert_same(forward[part], 2 * spot[part].sel(maturity=120) - spot[part].sel(maturity=60))
+    rest = premium["term_premium"] - by_factor["contribution"].sum("factor")
+    assert_same(rest, by_factor["mean"].fillna(premium["term_premium"].mean("date")))
+    assert_same(shares.sum("shock"), 1.0)
+
+
+@pytest.mark.parametrize(("name", "settings"), VARIANTS)
+def test_equal_measures_leave_only_convexity(name, settings):
+    twin = with_equal_measures(estimate(name, **settings))
+    with quietly():
+        parts, returns = twin.decompose(120), twin.excess_returns(120)["excess_return"]
+    assert_same(parts["risk_premium"], 0.0)
+    assert_same(parts["term_premium"], parts["convexity"])
+    if settings.get("convexity") == "expectations":
+        assert_same(parts["convexity"], 0.0)
+    elif twin._record.process.kind != "creal_wu_usv":  # There the drift offsets some of it.
+        assert (parts["convexity"] < 0).all()
+    assert (returns < 0).all()  # Jensen's term
+    if twin._record.process.shock_cumulants() is not None:  # Volatility is constant.
+        assert_same(returns, returns.isel(date=0, drop=True))
+        assert_same(parts["convexity"], parts["convexity"].isel(date=0, drop=True))
+
+
+@pytest.mark.parametrize(("name", "settings"), VARIANTS)
+def test_prices_match_a_risk_neutral_simulation(name, settings):
+    fit = estimate(name, **settings)
+    months = 60
+    state = fit.factors()["factors"][0, 0, -1].to_numpy()
+    simulated, error = simulated_yield(with_equal_measures(fit), state, months)
+    priced = float(fit.fitted_yields(months)["yields"][0, 0, -1, 0])
+    assert error < 0.02
+    assert simulated == pytest.approx(priced, abs=4 * error + 0.002)

@@ -41,15 +41,17 @@ def _cumulant_of_changes(shock: Array, transition: Array, slope: Array) -> Array
     return cumulant
 
 
+def _is_explosive(process: Process) -> Array:
+    """Changes are stationary at a unit root too."""
+    return spectral_radius(process.arrays["transition"]) > 1 + 1e-12
+
+
 def exact_cumulants(process: Process, shocks: list[Array], slope: Array) -> Array:
-    """The second to fourth, each (draw, maturity). NaN for the variance of an explosive draw."""
-    transition = process.arrays["transition"]
-    explosive = spectral_radius(transition) > 1 + 1e-12
-    transition = np.where(explosive[:, None, None], 0.0, transition)
+    """The second to fourth, each (draw, maturity). An explosive draw's mean nothing."""
+    transition = np.where(_is_explosive(process)[:, None, None], 0.0, process.arrays["transition"])
     cumulants = np.zeros((3, *slope.shape[:2]))
     for order, shock in enumerate(shocks[:3]):
         cumulants[order] = _cumulant_of_changes(shock, transition, slope)
-    cumulants[0, explosive] = np.nan
     return cumulants
 
 
@@ -81,6 +83,7 @@ def change_moments(fitted: Fitted, maturities: Any) -> xr.Dataset:
         else:
             fitted.check_size(len(months), shocks[-1][0].size)
             cumulants = exact_cumulants(process, shocks, slope)
+        cumulants[:, _is_explosive(process)] = np.nan
         variance, third, fourth = cumulants
         moments = {
             "variance": variance,
@@ -90,7 +93,7 @@ def change_moments(fitted: Fitted, maturities: Any) -> xr.Dataset:
     if lost := int((~np.isfinite(variance)).any(axis=1).sum()):
         notify(
             f"The dynamics are explosive in {lost:,} of {len(variance):,} draws, so changes in "
-            "yields have no stationary variance there. It is given as NaN."
+            "yields have no stationary variance or shape there. They are given as NaN."
         )
     arrays = {name: (("maturity",), moment) for name, moment in moments.items()}
     method = "simulation" if shocks is None else "closed form"

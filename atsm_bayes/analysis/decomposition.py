@@ -10,9 +10,9 @@ import xarray as xr
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.history import over_history
 from atsm_bayes.analysis.returns import excess_return
-from atsm_bayes.analysis.simulation import mean_state
-from atsm_bayes.checks import whole_number
-from atsm_bayes.errors import SpecificationError
+from atsm_bayes.analysis.simulation import centre, mean_state
+from atsm_bayes.checks import maturity_list, whole_number
+from atsm_bayes.errors import SpecificationError, notify
 from atsm_bayes.limits import check_limit
 from atsm_bayes.process.base import Loadings
 
@@ -31,16 +31,20 @@ def _between(
 def decompose(fitted: Fitted, maturities: Any, forward: float) -> xr.Dataset:
     if not (isinstance(forward, Real) and 0 <= forward < np.inf):
         raise SpecificationError(f"forward is {forward!r}: give the months until the loan starts.")
-    process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
+    process = fitted.process
+    months = [fitted.benchmark_maturity] if maturities is None else maturity_list(maturities)
+    fitted.supported([forward + month for month in months] + [forward] * bool(forward))
     rate = _between(process.loadings, forward, months)
+    expectations = _between(process.expectations, forward, months)
     physical = _between(process.expected_rate, forward, months)
     neutral = _between(lambda ends: process.expected_rate(ends, "risk-neutral"), forward, months)
+    premium, risk = rate.minus(expectations), neutral.minus(physical)
     parts = {
         "rate": rate,
-        "expected_short_rate": physical,
-        "risk_premium": neutral.minus(physical),
-        "convexity": rate.minus(neutral),
-        "term_premium": rate.minus(physical),
+        "expected_short_rate": expectations,
+        "risk_premium": risk,
+        "convexity": premium.minus(risk),
+        "term_premium": premium,
     }
     return over_history(fitted, parts, months).assign_attrs(forward=forward)
 
@@ -49,7 +53,13 @@ def premium_by_factor(fitted: Fitted, maturities: Any) -> xr.Dataset:
     process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
     fitted.check_size(len(fitted.panel.dates), len(months), len(process.factors))
     premium, mean = process.term_premium(months), mean_state(process)
-    parts = (fitted.states - mean[:, None])[:, :, None] * premium.slope[:, None]
+    if (explosive := np.isnan(mean[:, 0])).any():
+        notify(
+            f"The physical dynamics are explosive in {explosive.sum():,} of {len(mean):,} draws, "
+            "so the premium has no long-run mean there. It is given as NaN, and the contributions "
+            "are measured from the factors' averages over the sample."
+        )
+    parts = (fitted.states - centre(fitted)[:, None])[:, :, None] * premium.slope[:, None]
     arrays = {
         "contribution": (("date", "maturity", "factor"), parts),
         "mean": (("maturity",), premium.at(mean)),

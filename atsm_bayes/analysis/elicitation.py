@@ -130,6 +130,11 @@ def elicit(problem: Problem, beliefs: Mapping[str, Any], rng: np.random.Generato
         current = problem.with_prior(prior)
         points, tries = current.draw_prior(rng, _DRAWS)
         found = long_run_features(problem.process(points))
+        if np.isnan(found["mean_short_rate"]).any():
+            raise SpecificationError(
+                "The prior allows explosive dynamics, which have no long-run mean or half-life to "
+                "hold beliefs about: bound its roots, as the transform Stable does."
+            )
         features = {name: _scaled(name, found[name]) for name in ranges}
         miss = max(
             np.abs(np.quantile(features[n], _TAILS) - ends).max() / np.ptp(ends)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from atsm_bayes.analysis.extrapolation import warn_if_unsupported
 from atsm_bayes.checks import maturity_list
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import PERIOD_MONTHS
@@ -44,8 +45,13 @@ class Fitted:
     def maturities(self, wanted: Any, *, benchmark: bool = False) -> list[float]:
         """The user's, or else those fitted, or else the benchmark alone."""
         if wanted is not None:
-            return maturity_list(wanted)
+            return self.supported(maturity_list(wanted))
         return [self.benchmark_maturity] if benchmark else list(self.process.maturities)
+
+    def supported(self, months: list[float]) -> list[float]:
+        """These maturities, after a warning if the fit cannot be carried that far."""
+        warn_if_unsupported(self.process, self.panel, months)
+        return months
 
     @property
     def benchmark_maturity(self) -> float:

@@ -28,7 +28,7 @@ def fitted_yields(fitted: Fitted, maturities: Any) -> xr.Dataset:
 
 
 def _parts(fitted: Fitted, months: list[float]) -> dict[str, Loadings]:
-    yields, expected = fitted.process.loadings(months), fitted.process.expected_rate(months)
+    yields, expected = fitted.process.loadings(months), fitted.process.expectations(months)
     return {
         "term_premium": yields.minus(expected),
         "expected_short_rate": expected,

@@ -12,7 +12,7 @@ import xarray as xr
 
 from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.forecast import checked_horizon
-from atsm_bayes.analysis.simulation import mean_state
+from atsm_bayes.analysis.simulation import centre
 from atsm_bayes.checks import name_list
 from atsm_bayes.errors import unknown_name
 from atsm_bayes.kernels.jit import Array
@@ -27,7 +27,7 @@ def _impacts(
     if kind not in _KINDS:
         raise unknown_name("kind of response", kind, _KINDS)
     process = fitted.process
-    cov = process.shock_cov(mean_state(process))
+    cov = process.shock_cov(centre(fitted))
     variances = np.einsum("dii->di", cov)
     # Lags in a companion state have no shocks of their own.
     shocked = [

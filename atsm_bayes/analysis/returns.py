@@ -6,15 +6,7 @@ import numpy as np
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.process.base import Loadings, Process, per_period
-
-
-def ahead(process: Process, now: Loadings, steps: int) -> Loadings:
-    """The expectation of `now`'s quantities, `steps` periods later."""
-    dynamics = process.dynamics()
-    for _ in range(steps):
-        now = Loadings(now.at(dynamics.intercept), now.slope @ dynamics.slope)
-    return now
+from atsm_bayes.process.base import Loadings, Process
 
 
 def excess_return(process: Process, maturities: Sequence[float], steps: int) -> Loadings:
@@ -28,16 +20,19 @@ def excess_return(process: Process, maturities: Sequence[float], steps: int) -> 
         )
     months = np.array(maturities, dtype=float)
     bought = process.loadings([*maturities, held])
-    sold = ahead(process, process.loadings(list(months - held)), steps)
+    sold = process.ahead(process.loadings(list(months - held)), steps)
     cost = np.column_stack([np.diag(months / held), -np.ones(len(months))])
     return bought.combine(cost).minus(sold.combine(np.diag(months / held - 1)))
 
 
 def sharpe_ratio(process: Process, maturity: float, states: Array) -> Array:
-    """Annualised, of one period's log excess return with Jensen's term, at (draw, date, state)."""
+    """Annualised, of one period's log excess return with Jensen's term, at (draw, date, state).
+
+    That term is minus the return's risk-neutral mean, so only the gap between the drifts is left.
+    """
     step = process.step_months
-    mean = excess_return(process, [maturity], 1).at(states)[..., 0] * per_period(step)
-    exposure = process.loadings([maturity - step]).slope[:, 0] * per_period(maturity - step)
+    exposure = process.loadings([maturity - step]).slope[:, 0]
+    gap = process.dynamics("risk-neutral").minus(process.dynamics()).at(states)
     variance = np.einsum("di,dtij,dj->dt", exposure, process.shock_cov(states), exposure)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return (mean + variance / 2) / np.sqrt(variance * step / 12)
+        return np.matvec(gap, exposure) / np.sqrt(variance * step / 12)

@@ -20,6 +20,7 @@ from atsm_bayes.analysis.forecast import (
     with_paths,
 )
 from atsm_bayes.analysis.quantities import parse_quantity, weight_row, with_legs
+from atsm_bayes.checks import maturity_list
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.frequency import period_numbers
 from atsm_bayes.errors import SpecificationError, notify
@@ -188,7 +189,8 @@ def scenario(
     paths = with_paths(fitted, draws)
     series = fitted.process.series
     quantities = [parse_quantity(key, series) for key in given]
-    months = with_legs(fitted.maturities(maturities), quantities)
+    wanted = fitted.maturities(None) if maturities is None else maturity_list(maturities)
+    months = fitted.supported(with_legs(wanted, quantities))
     rows = [
         (step, weight_row(quantity, months, series), value)
         for quantity, (key, path) in zip(quantities, given.items(), strict=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from atsm_bayes.analysis.fitted import Fitted
 from atsm_bayes.analysis.forecast import measure, simulate_states
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.kernels.jit import Array
@@ -33,9 +34,19 @@ def observe(
 
 
 def mean_state(process: Process) -> Array:
-    """The stationary mean."""
+    """The stationary mean: NaN in a draw that has none."""
     intercept, transition = process.dynamics()
-    return np.linalg.solve(np.eye(intercept.shape[-1]) - transition, intercept[..., None])[..., 0]
+    stable = (spectral_radius(transition) < 1)[:, None]
+    pull = np.eye(intercept.shape[-1]) - transition * stable[..., None]
+    return np.where(stable, np.linalg.solve(pull, intercept[..., None])[..., 0], np.nan)
+
+
+def centre(fitted: Fitted) -> Array:
+    """The stationary mean, or the average over the sample in a draw that has none."""
+    mean = mean_state(fitted.process)
+    if np.isnan(mean).any():
+        return np.where(np.isnan(mean), fitted.states.mean(axis=1), mean)
+    return mean
 
 
 def long_run_features(process: Process) -> dict[str, Array]:
@@ -47,5 +58,5 @@ def long_run_features(process: Process) -> dict[str, Array]:
     return {
         "mean_short_rate": rate,
         "mean_spread": process.loadings([120]).at(mean)[:, 0] - rate,
-        "half_life": periods * process.step_months / 12,
+        "half_life": np.where(np.isnan(rate), np.inf, periods) * process.step_months / 12,
     }

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.kernels.jit import Array
-from atsm_bayes.process.base import Filtered, Loadings, Measure, per_period
+from atsm_bayes.process.base import Filtered, Loadings, per_period
 from atsm_bayes.process.exact import ObservedStates
 
 #: A date with fewer yields does not determine a curve.
@@ -33,9 +33,9 @@ class AcmProcess(ObservedStates):
     def loadings(self, maturities: Sequence[float]) -> Loadings:
         return self._with_return_errors(super().loadings(maturities), maturities)
 
-    def expected_rate(self, maturities: Sequence[float], measure: Measure = "physical") -> Loadings:
-        if measure != "physical" or not self.arrays["convex_expectations"].any():
-            return super().expected_rate(maturities, measure)
+    def expectations(self, maturities: Sequence[float]) -> Loadings:
+        if not self.arrays["convex_expectations"].any():
+            return self.expected_rate(maturities)
         cov = per_period(self.step_months) * self.arrays["shock_cov"]
         yields = self._recursion(self.dynamics(), cov, maturities)
         return self._with_return_errors(yields, maturities)

@@ -155,8 +155,19 @@ class Process(ABC):
         no_risk = np.zeros_like(self.arrays["transition"])
         return self._recursion(self.dynamics(measure), no_risk, maturities)
 
+    def expectations(self, maturities: Sequence[float]) -> Loadings:
+        """The part of a yield that is not its term premium."""
+        return self.expected_rate(maturities)
+
     def term_premium(self, maturities: Sequence[float]) -> Loadings:
-        return self.loadings(maturities).minus(self.expected_rate(maturities))
+        return self.loadings(maturities).minus(self.expectations(maturities))
+
+    def ahead(self, now: Loadings, steps: int) -> Loadings:
+        """The expectation of `now`'s quantities, once bonds are `steps` periods older."""
+        dynamics = self.dynamics()
+        for _ in range(steps):
+            now = Loadings(now.at(dynamics.intercept), now.slope @ dynamics.slope)
+        return now
 
     def _recursion(self, dynamics: Loadings, cov: Array, maturities: Sequence[float]) -> Loadings:
         size, periods = fixed_size(len(self.factors)), self.periods(maturities)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import expm
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
@@ -66,6 +67,13 @@ class DiffusionProcess(Process):
 
     def expected_rate(self, maturities: Sequence[float], measure: Measure = "physical") -> Loadings:
         return self._solve(maturities, "" if measure == "physical" else "_q", 0.0)
+
+    def ahead(self, now: Loadings, steps: int) -> Loadings:
+        """On the clock by which bonds age. With the paper's units that is not the data's."""
+        drift = np.concatenate([self.arrays["beta"], self.arrays["b"][..., None]], axis=-1)
+        generator = np.pad(drift, [(0, 0), (0, 1), (0, 0)])
+        later = now.slope @ expm(steps * self.step_months / 12 * generator)[:, :-1]
+        return Loadings(now.intercept + later[..., -1], later[..., :-1])
 
     def shock_cov(self, states: Array) -> Array:
         cov, slopes = self._dynamics()[2:]
