@@ -149,7 +149,6 @@ def posteriors(panel):
             "divergent, %": round(100 * float(stats["diverging"].mean()), 2),
             "converged": fit.converged,
             "CPU seconds": round(seconds),
-            "on two cores": round(seconds / 2),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
