@@ -21,6 +21,8 @@ from atsm_bayes.analysis.quantities import parse_quantity, with_legs
 from atsm_bayes.analysis.scenarios import scenario
 from atsm_bayes.checks import generator, whole_number
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.extension import extended
+from atsm_bayes.data.quoting import month_span
 from atsm_bayes.errors import ConvergenceWarning, DataError, SpecificationError, notify
 from atsm_bayes.files import replacing
 from atsm_bayes.inference.bridge import Estimate
@@ -56,10 +58,10 @@ class Fit:
         self._fitted = Fitted(record.process, record.panel, record.shape, record.kind == "estimate")
 
     def __repr__(self) -> str:
-        dates, (chains, draws) = self.data.dates, self._record.shape
+        chains, draws = self._record.shape
         return (
             f"<Fit of {self._record.specification.name} by {self.method}: {self.kind}, "
-            f"{chains} x {draws} draws, {dates[0]:%Y-%m} to {dates[-1]:%Y-%m}, "
+            f"{chains} x {draws} draws, {month_span(self.data)}, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
 
@@ -237,18 +239,22 @@ class Fit:
     def update(self, new_data: YieldPanel) -> "Fit":
         """A fit with the same draws that has also filtered the later dates of `new_data`.
 
-        It warns if the parameters have gone stale, and `details["update"]` gives the evidence.
+        Later days of an unfinished week, month or quarter replace its values. It warns if the
+        parameters have gone stale, and `details["update"]` gives the evidence.
         """
         record = self._record
         if not isinstance(new_data, YieldPanel):
             raise DataError(
                 "The new data must be a YieldPanel: use read_yields or YieldPanel.from_frame."
             )
-        panel = updating.extended(record.panel, self._with_built_series(new_data))
-        evidence = updating.staleness(record.process, panel, record.details["fitted_until"])
+        panel = extended(record.panel, self._with_built_series(new_data))
+        fitted = record.fitted_panel
+        evidence = updating.staleness(record.process, panel, fitted)
         if evidence["stale"]:
             notify(f"The fit has gone stale, as {evidence['stale']}: fit the model again.")
-        return Fit(replace(record, panel=panel, details=record.details | {"update": evidence}))
+        original = fitted if evidence["replaced_dates"] else None
+        details = record.details | {"update": evidence}
+        return Fit(replace(record, panel=panel, original=original, details=details))
 
     def _with_built_series(self, data: YieldPanel) -> YieldPanel:
         """With the macro series that the family builds from others, such as an output gap."""
@@ -297,7 +303,7 @@ class Fit:
         return prices_of_risk(self._fitted)
 
     def _problem(self) -> Problem:
-        fitted = self.data.select(end=self._record.details["fitted_until"])
+        fitted = self._record.fitted_panel
         return self._record.specification.problem(fitted, with_prior=self.kind != "estimate")
 
     def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:

@@ -20,7 +20,7 @@ from atsm_bayes.specification import Specification
 @dataclass(frozen=True)
 class Record:
     specification: Specification
-    panel: YieldPanel  # as it was fitted
+    panel: YieldPanel  # as it was fitted, and then updated
     kind: Kind
     method: str
     posterior: xr.Dataset
@@ -30,6 +30,12 @@ class Record:
     details: dict[str, Any]
     problems: list[str]
     loglik: float | None
+    original: YieldPanel | None = None  # as it was fitted, if an update has replaced any of that
+
+    @property
+    def fitted_panel(self) -> YieldPanel:
+        """The data that the parameters have seen."""
+        return self.original or self.panel.select(end=self.details["fitted_until"])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from atsm_bayes.data.storage import panel_from_dataset
+from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
 from atsm_bayes.errors import AtsmError, StorageError
 from atsm_bayes.files import replacing
 from atsm_bayes.limits import check_limit
@@ -18,7 +18,7 @@ from atsm_bayes.process import find_process
 from atsm_bayes.record import Record, inference_data
 from atsm_bayes.specification import Specification
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "atsm-bayes fit"
 
 
@@ -74,6 +74,8 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
         for key in ("kind", "step_months", "maturities", "factors", "series")
     }
     tree["process"] = xr.Dataset(arrays, attrs={"layout": to_json(layout)})
+    if record.original is not None:
+        tree["fitted_data"] = panel_to_dataset(record.original)
     results = ("kind", "method", "summary", "details", "problems", "loglik")
     tree.attrs = {
         "format": _FORMAT,
@@ -118,6 +120,9 @@ def _record(tree: xr.DataTree) -> Record:
     return Record(
         specification=Specification.from_json(tree.attrs["model"]),
         panel=panel_from_dataset(group("observed_data")),
+        original=panel_from_dataset(group("fitted_data"))
+        if "fitted_data" in tree.children
+        else None,
         posterior=group("posterior"),
         stats=group("sample_stats"),
         process=find_process(layout.pop("kind"))(arrays, **layout),

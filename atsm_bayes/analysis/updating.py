@@ -1,15 +1,13 @@
-"""Carry a fit forward over new dates, and judge whether its parameters still serve."""
+"""Judge whether a fit's parameters still serve, once it has been carried over new dates."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.data.frequency import to_even_steps, to_period_ends
-from atsm_bayes.data.prepare import PERIOD_MONTHS, convert_to_zero
-from atsm_bayes.errors import DataError, notify
+from atsm_bayes.data.extension import replaced_rows
+from atsm_bayes.kernels.jit import Array
 from atsm_bayes.process import Process
 
 _DRAWS = 400
@@ -19,72 +17,41 @@ _FEW_LEFT = 0.1
 _SURPRISE, _GROWTH = 4.0, 0.25
 
 
-def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
-    """`old` followed by the later dates of `new`, in the same conventions."""
-    if old.frequency in PERIOD_MONTHS and new.frequency not in (old.frequency, "quarterly"):
-        notify(f"Took period-end values of the {new.frequency} data.")
-        new = new.resample(old.frequency)  # type: ignore[arg-type]
-    new = convert_to_zero(new)
-    to_regular_dates = to_period_ends if old.frequency in PERIOD_MONTHS else to_even_steps
-    if new.frequency != old.frequency:
-        raise DataError(
-            f"The fit is of {old.frequency} data, and the new data are {new.frequency}: "
-            f"give {old.frequency} data."
-        )
-    last = old.dates[-1]
-    if new.dates[-1] <= last:
-        raise DataError(
-            f"The new data end on or before {last:%Y-%m-%d}, as the fit does: give later dates."
-        )
-    parts = {"yields": (old.yields, new.yields)}
-    if old.macro is not None:
-        parts["macro"] = (
-            old.macro,
-            pd.DataFrame(index=new.dates) if new.macro is None else new.macro,
-        )
-    joined = {}
-    for name, (before, after) in parts.items():
-        absent = [str(column) for column in before if column not in after]
-        if name == "yields" and len(absent) == before.shape[1]:
-            raise DataError(
-                "The new data have none of the fit's maturities: give some of "
-                f"{', '.join(absent)} months."
-            )
-        if absent:
-            notify(f"The new data lack these {name}, which count as missing: {', '.join(absent)}.")
-        after = after.reindex(columns=before.columns)
-        if ((after - before).abs() > 1e-6).any(axis=None):
-            notify(
-                f"The new data revise earlier {name}. The fit's own values are kept: "
-                "refit to use them."
-            )
-        joined[name] = to_regular_dates(
-            pd.concat([before, after[after.index > last]]), old.frequency
-        )
-    joined.setdefault("macro", joined["yields"].iloc[:, :0])
-    return old._replace(**joined)
+def unseen_rows(fitted: YieldPanel, panel: YieldPanel) -> np.ndarray:
+    """For each date of `panel`, whether an update of `fitted` added or replaced it."""
+    added = np.ones(len(panel.dates) - len(fitted.dates), dtype=bool)
+    return np.concatenate([replaced_rows(fitted, panel), added])
 
 
-def staleness(process: Process, panel: YieldPanel, fitted_until: Any) -> dict[str, Any]:
-    """How the dates after `fitted_until` sit with the draws. `stale` is the reason, or is empty."""
-    log_density = process.thinned(_DRAWS).filter(panel).log_density
-    count = len(log_density)
-    log_density = np.nan_to_num(log_density, nan=-1e10, neginf=-1e10)
-    is_new = np.asarray(panel.dates > fitted_until)
-    share = 1 / np.sum(softmax(log_density[:, is_new].sum(axis=1)) ** 2) / count
+def staleness(process: Process, panel: YieldPanel, fitted: YieldPanel) -> dict[str, Any]:
+    """How what `panel` adds to `fitted` sits with the draws. `stale` is the reason, or is empty."""
+    process, is_new = process.thinned(_DRAWS), unseen_rows(fitted, panel)
+    log_density = _log_density(process, panel)
+    count, n_fitted = len(log_density), len(fitted.dates)
+    added, replaced = len(is_new) - n_fitted, int(is_new[:n_fitted].sum())
+    log_weights = log_density[:, n_fitted:].sum(axis=1)
+    if replaced:  # The draws already reflect the values that have gone, so those are divided out.
+        log_weights += (log_density[:, :n_fitted] - _log_density(process, fitted)).sum(axis=1)
+    share = 1 / np.sum(softmax(log_weights) ** 2) / count
     scores = logsumexp(log_density, axis=0) - np.log(count)
     old, new = scores[~is_new & (scores != 0)], scores[is_new & (scores != 0)]
-    surprise = (old.mean() - new.mean()) / old.std() * np.sqrt(new.size) if new.size else 0.0
+    comparable = new.size and old.size > 1
+    surprise = (old.mean() - new.mean()) / old.std() * np.sqrt(new.size) if comparable else 0.0
     reason = ""
     if share < _FEW_LEFT:
         reason = f"the new dates would leave {share:.0%} of the draws' effective number"
     elif surprise > _SURPRISE:
         reason = f"the new dates fit {surprise:.1f} standard errors worse than the old"
-    elif is_new.sum() > _GROWTH * (~is_new).sum():
-        reason = f"the sample has grown by {is_new.sum() / (~is_new).sum():.0%}"
+    elif added > _GROWTH * n_fitted:
+        reason = f"the sample has grown by {added / n_fitted:.0%}"
     return {
-        "new_dates": int(is_new.sum()),
+        "new_dates": added,
+        "replaced_dates": replaced,
         "effective_share": float(share),
         "surprise": float(surprise),
         "stale": reason,
     }
+
+
+def _log_density(process: Process, panel: YieldPanel) -> Array:
+    return np.nan_to_num(process.filter(panel).log_density, nan=-1e10, neginf=-1e10)

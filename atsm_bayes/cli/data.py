@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atsm_bayes.cli.output import Overwrite, claim, say, write_csv, write_figure
+from atsm_bayes.cli.output import Overwrite, claim, say, with_days, write_csv, write_figure
 from atsm_bayes.cli.reading import Source, takes_panel
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def data(
     if out is not None:
         claim(out, [_TABLE, _PLOT], overwrite)
     say("\n".join(_overview(panel)))
-    say(f"\n{_by_maturity(panel.yields)}")
+    say(f"\n{_by_maturity(panel)}")
     if source.files:
         say("\n".join(_reading(panel)))
     if out is None:
@@ -51,21 +51,22 @@ def _overview(panel: "YieldPanel") -> Iterator[str]:
     from atsm_bayes.data.cells import listing
 
     dates, missing, macro = panel.dates, panel.yields.isna().to_numpy(), panel.macro
-    span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
-    yield f"Dates       {len(dates):,} {panel.frequency}, {span}"
+    yield f"Dates       {len(dates):,} {panel.frequency}, {panel._span()}"
     yield f"Maturities  {listing(panel.maturities)} (months)"
     yield f"Yields      {panel.yield_type}, {panel.compounding} compounding, in percent a year"
     yield f"Missing     {missing.sum():,} of {missing.size:,} cells"
     yield f"Macro       {'none' if macro is None else listing(macro.columns)}"
 
 
-def _by_maturity(yields: "pd.DataFrame") -> str:
-    rows = []
-    for months, column in yields.items():
+def _by_maturity(panel: "YieldPanel") -> str:
+    from atsm_bayes.data.quoting import day_text
+
+    rows, days = [], panel._days("yields")
+    for months, column in panel.yields.items():
         values = column.dropna()
         row = f"{months:7g}  {len(column) - len(values):7,}"
         if len(values):
-            row += f"  {values.index[0]:%Y-%m-%d}  {values.index[-1]:%Y-%m-%d}"
+            row += f"  {day_text(days[months].min())}  {day_text(days[months].max())}"
             row += f"  {values.min():7.3f}  {values.mean():7.3f}  {values.max():7.3f}"
         rows.append(row)
     if len(rows) > _MOST_ROWS:
@@ -101,4 +102,4 @@ def _tidy(panel: "YieldPanel") -> "pd.DataFrame":
     else:
         label = f"{{:.10g}}M {panel.yield_type} yield ({panel.compounding} compounding)"
     yields = panel.yields.rename(columns=label.format)
-    return pd.concat([yields, panel.macro], axis=1)
+    return with_days(pd.concat([yields, panel.macro], axis=1), panel.dates, panel.as_of)

@@ -8,7 +8,16 @@ import typer
 
 from atsm_bayes.cli import choices
 from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
-from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_bytes, write_csv, write_figure
+from atsm_bayes.cli.output import (
+    Overwrite,
+    Seed,
+    claim,
+    say,
+    with_days,
+    write_bytes,
+    write_csv,
+    write_figure,
+)
 from atsm_bayes.cli.reading import Source, takes_panel
 
 if TYPE_CHECKING:
@@ -72,14 +81,17 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     from atsm_bayes.report.page import render
     from atsm_bayes.report.words import headline, verdict
 
+    def write_by_date(table: pd.DataFrame, name: str) -> None:
+        write_csv(with_days(table, result.data.dates, result.data.as_of), out / name)
+
     write_csv(result.summary(), out / "summary.csv")
     premium = result.term_premium()
     parts = {str(name): quantiles(draws) for name, draws in premium.items()}
-    write_csv(pd.concat(parts, names=["quantity"]), out / "term_premium.csv")
-    write_csv(quantiles(result.factors()["factors"]), out / "factors.csv")
+    write_by_date(pd.concat(parts, names=["quantity"]), "term_premium.csv")
+    write_by_date(quantiles(result.factors()["factors"]), "factors.csv")
     # One maturity at a time: a panel can have hundreds.
     curves = [quantiles(result.fitted_yields([m])["yields"]) for m in result.data.maturities]
-    write_csv(pd.concat(curves).sort_index(), out / "fitted.csv")
+    write_by_date(pd.concat(curves).sort_index(), "fitted.csv")
     images = {
         kind: write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
         for kind in ("term-premium", "fitted", "factors")

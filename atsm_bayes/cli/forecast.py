@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.cli import choices
-from atsm_bayes.cli.output import Overwrite, Seed, claim, say, write_csv, write_figure
+from atsm_bayes.cli.output import Overwrite, Seed, claim, say, with_days, write_csv, write_figure
 from atsm_bayes.cli.reading import Source, takes_panel
 from atsm_bayes.errors import ConvergenceWarning, notify
 
@@ -26,7 +26,10 @@ Horizon = Annotated[int, typer.Option(help="Periods of the data to forecast.")]
 def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, bytes]:
     """Gives the PNGs by kind of plot."""
     from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.data.dates import as_days
+    from atsm_bayes.data.quoting import forecast_days
 
+    dates, days = as_days(draws["date"].to_numpy()), forecast_days(fit.data, draws)
     for name in FORECAST_FILES:
         (out / name).unlink(missing_ok=True)
     kinds = ["forecast-curve"]
@@ -34,7 +37,7 @@ def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, byte
         if variable in draws:
             table = quantiles(draws[variable])
             table.insert(0, "date", draws["date"].sel(horizon=table.index.get_level_values(0)))
-            write_csv(table, out / f"{kind.replace('-', '_')}.csv")
+            write_csv(with_days(table, dates, days), out / f"{kind.replace('-', '_')}.csv")
             kinds.append(kind)
     paths = {kind: out / f"{kind.replace('-', '_')}.png" for kind in kinds}
     return {kind: write_figure(fit.plot(kind, forecast=draws), paths[kind]) for kind in kinds}
@@ -68,7 +71,9 @@ def forecast(
 ) -> None:
     """Forecast yields and macro series from a saved fit. A FILE adds later dates."""
     from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.data.quoting import last_forecast_day
     from atsm_bayes.fit import load
+    from atsm_bayes.report.words import unfinished
 
     loaded = load(choices.fit_path(fit))
     # Here --maturities are those to forecast, which need not be in any file.
@@ -82,10 +87,12 @@ def forecast(
         claim(out, FORECAST_FILES, overwrite)
         write_forecast(loaded, draws, out)
     last = draws.isel(horizon=-1)
-    say(f"Forecast for {str(last['date'].to_numpy())[:10]}, in percent a year")
+    say(f"Forecast for {last_forecast_day(loaded.data, draws)}, in percent a year")
     for variable in ("yields", "macro"):
         if variable in last:
             say(quantiles(last[variable]).to_string(float_format="{:.2f}".format))
+    for sentence in unfinished(loaded):
+        say(sentence)
     if "effective_size" in draws.attrs:
         say(f"The scenario rests on {draws.attrs['effective_size']:,.0f} effective particles.")
     if out is not None:

@@ -44,6 +44,16 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
         flat.to_csv(temporary, index=False, float_format="%.8g", encoding="utf-8")
 
 
+def with_days(table: "pd.DataFrame", dates: "pd.Index", days: "pd.Index") -> "pd.DataFrame":
+    """A table by `date`, with a last column `as_of` if any of the days is not its date."""
+    if days.equals(dates):
+        return table
+    own = table.index.get_level_values("date") if "date" in table.index.names else table["date"]
+    flat = table.copy()
+    flat.insert(table.shape[1], "as_of", days[dates.get_indexer(own)], allow_duplicates=True)
+    return flat
+
+
 def write_figure(figure: "Figure", path: Path) -> bytes:
     """Also gives the PNG, for the report to reuse."""
     from atsm_bayes.plots.style import png

@@ -12,7 +12,7 @@ def infer_frequency(dates: pd.DatetimeIndex) -> Frequency | None:
     """The frequency of ascending dates, or None if their spacing fits none."""
     if len(dates) < 2:
         return None
-    gaps = np.diff(_day_numbers(dates))
+    gaps = np.diff(day_numbers(dates))
     typical_days = np.quantile(gaps, 0.5, method="lower")
     if typical_days < 5:
         return "daily"
@@ -30,18 +30,31 @@ def period_numbers(dates: pd.Index, frequency: Frequency) -> np.ndarray:
     """Consecutive numbers for the days, weeks, months or quarters in which dates fall."""
     if frequency in PERIOD_MONTHS:
         return dates.to_numpy().astype("datetime64[M]").astype(np.int64) // PERIOD_MONTHS[frequency]
-    days = _day_numbers(dates)
-    # A week is centred on the usual weekday, since a holiday moves a date either way.
-    return days if frequency == "daily" else (days - _usual_weekday(days) + 3) // 7
+    days = day_numbers(dates)
+    return days if frequency == "daily" else _week_numbers(days, _usual_weekday(days))
+
+
+def shares_last_week(dates: pd.Index, others: pd.Index) -> np.ndarray:
+    """Whether each of `others` is in the week of the last of some weekly `dates`."""
+    days = day_numbers(dates)
+    usual = _usual_weekday(days)
+    last_week = _week_numbers(days, usual)[-1]
+    if days[-1] == 7 * last_week + usual:  # That week is over.
+        return np.zeros(len(others), dtype=bool)
+    return (day_numbers(others) - usual + 3) // 7 <= last_week
+
+
+def period_ends(numbers: np.ndarray, frequency: Frequency) -> pd.DatetimeIndex:
+    """The last days of the months or quarters with these `period_numbers`."""
+    next_starts = ((numbers + 1) * PERIOD_MONTHS[frequency]).astype("datetime64[M]")
+    return as_days(next_starts - np.timedelta64(1, "D"))
 
 
 def to_period_ends(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
     """Each series' last value in each month or quarter, with a row for every period spanned."""
     numbers = period_numbers(table.index, frequency)
     every = np.arange(numbers[0], numbers[-1] + 1)
-    next_starts = ((every + 1) * PERIOD_MONTHS[frequency]).astype("datetime64[M]")
-    ends = as_days(next_starts - np.timedelta64(1, "D"))
-    return table.groupby(numbers).last().reindex(every).set_axis(ends)
+    return table.groupby(numbers).last().reindex(every).set_axis(period_ends(every, frequency))
 
 
 def to_even_steps(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
@@ -51,9 +64,9 @@ def to_even_steps(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
         return table.reindex(as_days(days[days.day_of_week < 5]))
     weeks = period_numbers(table.index, frequency)
     every = np.arange(weeks[0], weeks[-1] + 1)
-    usual = 7 * every + _usual_weekday(_day_numbers(table.index))
+    usual = 7 * every + _usual_weekday(day_numbers(table.index))
     last = np.append(np.diff(weeks) > 0, True)
-    usual[weeks[last] - weeks[0]] = _day_numbers(table.index)[last]
+    usual[weeks[last] - weeks[0]] = day_numbers(table.index)[last]
     return table.reindex(as_days(usual))
 
 
@@ -78,8 +91,17 @@ def align(
     return series[near].groupby(following[near]).last().reindex(dates)
 
 
-def _day_numbers(dates: pd.Index) -> np.ndarray:
+def day_numbers(dates: pd.Index) -> np.ndarray:
+    """Days since 1970."""
     return dates.to_numpy().astype("datetime64[D]").astype(np.int64)
+
+
+def _week_numbers(days: np.ndarray, usual: int) -> np.ndarray:
+    # A week is centred on the usual weekday, since a holiday moves a date either way.
+    weeks = (days - usual + 3) // 7
+    # But a week that has its usual day is over, so a Monday after that Friday begins the next.
+    begun = np.append(False, (np.diff(weeks) == 0) & (days[:-1] % 7 == usual))
+    return weeks + (begun & np.append(np.diff(weeks) > 0, True))
 
 
 def _usual_weekday(days: np.ndarray) -> int:

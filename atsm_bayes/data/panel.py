@@ -9,6 +9,7 @@ import pandas as pd
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.conventions import PERIOD_MONTHS, zero_yields
 from atsm_bayes.data.dates import as_days, window_span
+from atsm_bayes.data.days import cut_short, days_if_early, days_of, latest_days
 from atsm_bayes.data.frequency import to_period_ends
 from atsm_bayes.data.maturities import requested_months
 from atsm_bayes.data.options import (
@@ -26,6 +27,9 @@ from atsm_bayes.data.reading.sources import frame_parts
 from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, unknown_name
 
+# The constructor's argument for the days of each frame.
+DAYS = {"yields": "yield_days", "macro": "macro_days"}
+
 
 class YieldPanel:
     """An immutable panel of yields, in percent a year, by date and maturity in months.
@@ -34,7 +38,16 @@ class YieldPanel:
     frames that are already checked, sorted and on the same dates.
     """
 
-    __slots__ = ("_compounding", "_frequency", "_macro", "_record", "_yield_type", "_yields")
+    __slots__ = (
+        "_compounding",
+        "_frequency",
+        "_macro",
+        "_macro_days",
+        "_record",
+        "_yield_days",
+        "_yield_type",
+        "_yields",
+    )
 
     def __init__(
         self,
@@ -45,9 +58,13 @@ class YieldPanel:
         yield_type: YieldType,
         compounding: Compounding,
         record: Record | None = None,
+        yield_days: pd.DataFrame | None = None,
+        macro_days: pd.DataFrame | None = None,
     ) -> None:
         self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
         self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
+        self._yield_days = days_if_early(self._yields, yield_days)
+        self._macro_days = days_if_early(self._macro, macro_days)
         self._frequency = frequency
         self._yield_type = yield_type
         self._compounding = compounding
@@ -127,6 +144,16 @@ class YieldPanel:
         return as_days(self._yields.index)
 
     @property
+    def as_of(self) -> pd.DatetimeIndex:
+        """For each of `dates`, the day that its yields come from: the latest, if they differ.
+
+        Daily data that stop on 22 July give a month whose date is 31 July, as of 22 July.
+        """
+        if self._yield_days is None:
+            return self.dates.rename("as_of")
+        return as_days(latest_days(self._yield_days)).rename("as_of")
+
+    @property
     def maturities(self) -> pd.Index:
         """Ascending maturities in months: integers if all are whole."""
         return _maturity_index(self._yields.columns)
@@ -166,6 +193,7 @@ class YieldPanel:
         """Keep a window of dates, some maturities, or some macro series.
 
         `start` and `end` are inclusive, and "2005", "2005Q4" or "2005-12" means the whole period.
+        They bound `dates`, so a month is kept only if its end is in the window.
         Macro series come in the order asked for, and `macro=[]` drops them all.
 
         Par yields convert more accurately with all their maturities: call `to_zero` first.
@@ -179,7 +207,10 @@ class YieldPanel:
         return self._replace(yields=yields, macro=series)
 
     def resample(self, frequency: Literal["monthly", "quarterly"]) -> "YieldPanel":
-        """Period-end values: the last observation of each series in each month or quarter."""
+        """Period-end values: the last observation of each series in each month or quarter.
+
+        `as_of` keeps the days of those observations.
+        """
         if frequency not in PERIOD_MONTHS:
             raise unknown_name("frequency to resample to", frequency, PERIOD_MONTHS)
         if frequency == self._frequency:
@@ -189,6 +220,8 @@ class YieldPanel:
         return self._replace(
             yields=to_period_ends(self._yields, frequency),
             macro=to_period_ends(self._macro, frequency),
+            yield_days=to_period_ends(self._days("yields"), frequency),
+            macro_days=to_period_ends(self._days("macro"), frequency),
             frequency=frequency,
         )
 
@@ -199,7 +232,8 @@ class YieldPanel:
         """
         if self._compounding == "continuous":
             return self
-        zero = zero_yields(self._yields, self._yield_type, self._compounding)
+        quotes = self._yields.set_axis(self.as_of)  # So that an error names the day in the file.
+        zero = zero_yields(quotes, self._yield_type, self._compounding).set_axis(self.dates)
         return self._replace(yields=zero, yield_type="zero", compounding="continuous")
 
     def __repr__(self) -> str:
@@ -215,7 +249,23 @@ class YieldPanel:
         return YieldPanel(**parts | changes)
 
     def _span(self) -> str:
-        return f"{self._yields.index[0]:%Y-%m-%d} to {self._yields.index[-1]:%Y-%m-%d}"
+        days, period = self.as_of, self._frequency.removesuffix("ly")
+        remark = f" (the last {period} is unfinished)" if self._ends_early() else ""
+        return f"{days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}{remark}"
+
+    def _values(self, name: str) -> pd.DataFrame:
+        """The "yields" or the "macro" series, which may be none. It is not a copy."""
+        return self._yields if name == "yields" else self._macro
+
+    def _days(self, name: str) -> pd.DataFrame:
+        """The day of each of those values, as in `data.days`."""
+        return days_of(self._values(name), getattr(self, f"_{DAYS[name]}"))
+
+    def _ends_early(self) -> bool:
+        """Whether the last month or quarter is unfinished."""
+        if self._yield_days is None:
+            return False
+        return bool(cut_short(self._yield_days.max(axis=1).to_frame())[-1, 0])
 
     def _window(self, start: object, end: object) -> np.ndarray:
         dates = self._yields.index
@@ -227,7 +277,7 @@ class YieldPanel:
         if not rows.any():
             raise DataError(
                 f"No dates lie from {start or 'the start'} to {end or 'the end'}: "
-                f"choose a window within {self._span()}."
+                f"choose a window within {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}."
             )
         return rows
 

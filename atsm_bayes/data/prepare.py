@@ -103,12 +103,12 @@ def _leave_out(panel: YieldPanel, dropped: np.ndarray, reason: str) -> YieldPane
 
 
 def _trim_empty_dates(panel: YieldPanel) -> YieldPanel:
-    dates = panel.dates
+    dates, days = panel.dates, panel.as_of
     first, last = np.flatnonzero(panel.yields.notna().any(axis=1))[[0, -1]]
     if first == 0 and last == len(dates) - 1:
         return panel
     notify(
-        f"Trimmed the dates to {dates[first]:%Y-%m-%d} to {dates[last]:%Y-%m-%d}, "
+        f"Trimmed the dates to {days[first]:%Y-%m-%d} to {days[last]:%Y-%m-%d}, "
         "as there are no yields outside them."
     )
     return panel.select(dates[first], dates[last])

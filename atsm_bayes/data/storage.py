@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data.dates import as_days
+from atsm_bayes.data.frequency import day_numbers
 from atsm_bayes.data.options import CHOICES
-from atsm_bayes.data.panel import YieldPanel
+from atsm_bayes.data.panel import DAYS, YieldPanel
 from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
 
@@ -27,6 +28,12 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
         # Names are a coordinate because netCDF restricts what a variable may be called.
         dataset.coords["series"] = np.array(list(macro.columns), dtype=object)
         dataset["macro"] = (("date", "series"), macro.to_numpy(copy=True))
+    if not panel.as_of.equals(panel.dates):
+        dataset.coords["as_of"] = ("date", panel.as_of.to_numpy())
+    for name, argument in DAYS.items():
+        if (days := getattr(panel, f"_{argument}")) is not None:
+            early = np.nan_to_num(day_numbers(panel.dates)[:, None] - days.to_numpy())
+            dataset.coords[f"{name}_days_early"] = (dataset[name].dims, early.astype(np.int16))
     return dataset
 
 
@@ -42,12 +49,22 @@ def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
     if "macro" in ds:
         names = [str(name) for name in ds["series"].to_numpy()]
         macro = pd.DataFrame(ds["macro"].transpose("date", "series").to_numpy(), dates, names)
+    curves = pd.DataFrame(yields, dates, ds["maturity"].to_numpy())
     return YieldPanel(
-        yields=pd.DataFrame(yields, dates, ds["maturity"].to_numpy()),
+        yields=curves,
         macro=macro,
+        yield_days=_stored_days(ds, "yields", curves),
+        macro_days=_stored_days(ds, "macro", macro),
         record=_stored_record(ds),
         **{name: ds.attrs[name] for name in _CONVENTIONS},
     )
+
+
+def _stored_days(ds: xr.Dataset, name: str, values: pd.DataFrame) -> pd.DataFrame | None:
+    if (early := ds.variables.get(f"{name}_days_early")) is None:
+        return None
+    days = day_numbers(values.index)[:, None] - early.transpose("date", ...).to_numpy()
+    return pd.DataFrame(days, values.index, values.columns)
 
 
 def _stored_record(ds: xr.Dataset) -> Record:

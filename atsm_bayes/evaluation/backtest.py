@@ -13,7 +13,10 @@ from atsm_bayes.analysis.forecast import checked_horizon
 from atsm_bayes.analysis.pooling import pool_weights, pooled
 from atsm_bayes.checks import by_name, chosen_seed, maturity_list, whole_number
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.cells import listing
+from atsm_bayes.data.days import cut_short
 from atsm_bayes.data.prepare import prepare_discrete
+from atsm_bayes.data.quoting import day_text
 from atsm_bayes.errors import (
     ConvergenceWarning,
     DataError,
@@ -81,6 +84,7 @@ def backtest(
     positions = panel.dates.get_indexer(origins)
     sample_starts = panel.dates[(positions + 1 - (window or len(panel.dates))).clip(0)]
     maturities = _scored_maturities(panel.yields.loc[sample_starts[0] : origins[0]])
+    realised = _realised(panel.select(maturities=maturities), origins, steps)
     design = Design(steps, maturities, paths, seed)
     check_limit("result", (len(named) + 3) * len(origins) * int(np.prod(design.shape)))
 
@@ -100,7 +104,6 @@ def backtest(
     for name in RIVALS:
         spans = zip(sample_starts, origins, strict=True)
         draws[name] = np.array([_rival(name, yields.loc[a:b], design) for a, b in spans])
-    realised = np.stack([yields.shift(-step).loc[origins].to_numpy() for step in steps], axis=1)
     scored, weights = {name: _score(own, realised) for name, own in draws.items()}, None
     index = pd.MultiIndex.from_product(
         [origins, steps, maturities], names=["origin", "horizon", "maturity"]
@@ -130,6 +133,28 @@ def _origins(panel: YieldPanel, first: object, last: object, steps: list[int]) -
             f"The first origin has {behind} dates behind it: start after at least {_FEWEST_DATES}."
         )
     return origins
+
+
+def _realised(panel: YieldPanel, origins: pd.DatetimeIndex, steps: list[int]) -> Array:
+    """(origin, horizon, maturity). A value from early in its period is not that period's outcome.
+
+    Its origins are still forecast from, so that a window's file does not depend on later data.
+    """
+
+    def ahead(table: pd.DataFrame) -> Array:
+        return np.stack([table.shift(-step).loc[origins].to_numpy() for step in steps], axis=1)
+
+    days = panel._days("yields")
+    short = cut_short(days)
+    realised, lost = ahead(panel.yields.mask(short)), ahead(days.where(short))
+    if np.isfinite(lost).any():
+        stops = listing([day_text(day) for day in np.unique(lost[np.isfinite(lost)])], 5)
+        if np.isnan(realised).all():
+            raise DataError(
+                f"The only outcomes are of periods that stop early, on {stops}: start earlier."
+            )
+        notify(f"Not scored, as their periods are unfinished: yields of {stops}.")
+    return realised
 
 
 def _scored_maturities(first_sample: pd.DataFrame) -> list[float]:

@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from atsm_bayes.analysis.fitted import SAMPLE
 from atsm_bayes.analysis.pooling import pool_weights, pooled
+from atsm_bayes.analysis.updating import unseen_rows
 from atsm_bayes.checks import by_name, generator, whole_number
 from atsm_bayes.errors import DataError, SpecificationError
 from atsm_bayes.fit import Fit, Maturities
@@ -75,8 +76,19 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
             raise DataError(
                 f"{pair}, as their data differ: fit both to the same file, read the same way."
             )
-        if first.details["fitted_until"] != fit.details["fitted_until"]:
+        if not np.array_equal(_unseen(first), _unseen(fit)) or _ends_differ(first, fit):
             raise DataError(f"{pair}, as they were fitted up to different dates: refit one.")
+
+
+def _unseen(fit: Fit) -> np.ndarray:
+    return unseen_rows(fit._record.fitted_panel, fit.data)
+
+
+def _ends_differ(first: Fit, second: Fit) -> bool:
+    """Whether the samples that were fitted end in other periods, or on other days of one."""
+    a, b = first._record.fitted_panel, second._record.fitted_panel
+    same_curve = np.allclose(a.yields.iloc[-1], b.yields.iloc[-1], 0, 1e-8, equal_nan=True)
+    return a.dates[-1] != b.dates[-1] or not same_curve
 
 
 def _one_step(fit: Fit, skipped: int) -> tuple[Array, Array]:
@@ -86,7 +98,7 @@ def _one_step(fit: Fit, skipped: int) -> tuple[Array, Array]:
     scores = logsumexp(densities, axis=0) - np.log(len(densities))
     # Parameters have seen the dates that they were fitted to, and those dates pay for it: as in
     # WAIC where there is a posterior, and as in AIC where there is not.
-    fitted = np.asarray(fit.data.dates <= details["fitted_until"])
+    fitted = ~_unseen(fit)
     with np.errstate(invalid="ignore"):
         penalty = (
             densities.var(axis=0)

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.analysis.forecast import measure, simulate_states
-from atsm_bayes.analysis.updating import extended
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.extension import extended
 from atsm_bayes.errors import AtsmError, AtsmWarning
 from atsm_bayes.files import replacing
 from atsm_bayes.kernels.jit import Array

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def components(fit: "Fit") -> Figure:
     """The shortest yield's changes, above the probability of each component but the calmest."""
     probability = fit.components()["probability"].mean(SAMPLE).isel(component=slice(1, None))
-    count, dates, yields = probability.sizes["component"], fit.data.dates, fit.data.yields
+    count, dates, yields = probability.sizes["component"], fit.data.as_of, fit.data.yields
     figure, (upper, *lower) = style.new_figure(1 + count, height=2.5, sharex=True)
     upper.plot(dates, yields.iloc[:, 0].diff(), color=style.INK, linewidth=0.8)
     style.label(

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from atsm_bayes.checks import maturity_list
 from atsm_bayes.data.cells import listing
+from atsm_bayes.data.quoting import forecast_days, last_curve_days, last_forecast_day, on_own_days
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.plots import style
 from atsm_bayes.plots.history import spread_out
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
     from atsm_bayes.fit import Fit
 
 
-def _after_history(axes: Axes, history: pd.Series, draws: xr.DataArray) -> None:
+def _after_history(
+    axes: Axes, history: pd.Series, draws: xr.DataArray, dates: pd.DatetimeIndex
+) -> None:
     recent = history.iloc[-max(36, 3 * draws.sizes["horizon"]) :]
     axes.plot(recent, color=style.INK, linewidth=1.2, label="Observed")
-    dates = pd.DatetimeIndex(draws["date"].to_numpy())
     if pd.notna(history.iloc[-1]):  # Open the fan from the last observation.
         origin = xr.full_like(draws.isel(horizon=[0]), history.iloc[-1])
         draws, dates = xr.concat([origin, draws], "horizon"), dates.insert(0, history.index[-1])
@@ -55,13 +57,15 @@ def over_time(
         raise SpecificationError(
             f"The forecast has no yield at {listing(absent)} months: choose from {listing(known)}."
         )
-    observed = fit.data.yields
+    days = forecast_days(fit.data, forecast)
     figure, panels = style.grid(len(shown), sharey=True)
     for axes, maturity in zip(panels, shown, strict=True):
-        if maturity not in observed:
-            fitted = fit.fitted_yields(maturity)["yields"]
-            observed[maturity] = fitted.mean(("chain", "draw", "maturity"))
-        _after_history(axes, observed[maturity], forecast["yields"].sel(maturity=maturity))
+        if maturity in fit.data.maturities:
+            history = on_own_days(fit.data, "yields", maturity)
+        else:
+            fitted = fit.fitted_yields(maturity)["yields"].mean(("chain", "draw", "maturity"))
+            history = pd.Series(fitted.to_numpy(), fit.data.as_of)
+        _after_history(axes, history, forecast["yields"].sel(maturity=maturity), days)
         first = style.place(axes).is_first_col()
         style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
     style.legend(panels[0])
@@ -72,12 +76,12 @@ def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None =
     forecast = _given_or_made(fit, forecast, horizon)
     last, latest = forecast.isel(horizon=-1).sortby("maturity"), fit.data.yields.iloc[-1].dropna()
     figure, (axes,) = style.new_figure()
-    name = f"Observed on {latest.name:%Y-%m-%d}"
+    name = f"Observed {last_curve_days(fit.data)}"
     axes.plot(
         latest.index / 12, latest, "o-", color=style.INK, markersize=4, linewidth=1, label=name
     )
     style.fan(axes, last["maturity"].to_numpy() / 12, last["yields"])
-    title = f"The yield curve forecast for {str(last['date'].to_numpy())[:10]}"
+    title = f"The yield curve forecast for {last_forecast_day(fit.data, forecast)}"
     style.label(axes, title, "Maturity in years", style.PERCENT)
     style.legend(axes, ncols=4, loc="lower right")
     axes.margins(y=0.15)
@@ -90,7 +94,13 @@ def macro(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) 
     forecast = _given_or_made(fit, forecast, horizon, variable="macro")
     figure, panels = style.grid(observed.shape[1], height=3.0)
     for axes, name in zip(panels, observed, strict=True):
-        _after_history(axes, observed[name], forecast["macro"].sel(series=name))
+        history, draws = on_own_days(fit.data, "macro", name), forecast["macro"].sel(series=name)
+        # A series that is dated at its periods' ends is forecast for those.
+        at_end = history.index[-1] == fit.data.dates[-1]
+        days = (
+            pd.DatetimeIndex(draws["date"].to_numpy()) if at_end else forecast_days(fit.data, draws)
+        )
+        _after_history(axes, history, draws, days)
         style.label(axes, name)
     style.legend(panels[0])
     return figure

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from atsm_bayes.analysis.history import latest_parts
+from atsm_bayes.data.quoting import last_curve_days, on_own_days
 from atsm_bayes.plots import style
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def curve(fit: "Fit") -> Figure:
         "o",
         color=style.INK,
         markersize=4,
-        label="Observed",
+        label=f"Observed {last_curve_days(fit.data)}",
         zorder=3,
     )
     style.fan(axes, years, parts["yields"], name="Fitted yield")
@@ -42,7 +43,10 @@ def curve(fit: "Fit") -> Figure:
         axes, years, parts["expected_short_rate"], style.ORANGE, "Average expected short rate"
     )
     style.label(
-        axes, f"The yield curve on {observed.name:%Y-%m-%d}", "Maturity in years", style.PERCENT
+        axes,
+        f"The yield curve on {fit.data.as_of[-1]:%Y-%m-%d}",
+        "Maturity in years",
+        style.PERCENT,
     )
     style.legend(axes)
     return figure
@@ -50,7 +54,7 @@ def curve(fit: "Fit") -> Figure:
 
 def term_premium(fit: "Fit", *, maturity: float | None = None) -> Figure:
     parts = fit.term_premium(None if maturity is None else [maturity]).isel(maturity=0)
-    name, dates = style.tenor(float(parts["maturity"])), fit.data.dates
+    name, dates = style.tenor(float(parts["maturity"])), fit.data.as_of
     figure, (upper, lower) = style.new_figure(2, height=2.9, sharex=True)
     style.fan(upper, dates, parts["term_premium"])
     upper.axhline(0, color=style.GREY, linewidth=0.8)
@@ -77,10 +81,11 @@ def fitted(fit: "Fit", *, maturities: Sequence[float] | float | None = None) -> 
     for axes, maturity in zip(panels, draws["maturity"].to_numpy(), strict=True):
         title, own = style.tenor(maturity), draws.sel(maturity=maturity)
         if maturity in observed:
-            axes.plot(observed[maturity], ".", color=style.ORANGE, markersize=3, label="Observed")
+            points = on_own_days(fit.data, "yields", maturity)
+            axes.plot(points, ".", color=style.ORANGE, markersize=3, label="Observed")
             errors = observed[maturity] - own.mean(("chain", "draw")).to_numpy()
             title += f": typical error {100 * np.sqrt((errors**2).mean()):.1f} basis points"
-        style.fan(axes, fit.data.dates, own, name="Fitted")
+        style.fan(axes, fit.data.as_of, own, name="Fitted")
         style.label(axes, title, y=style.PERCENT if style.place(axes).is_first_col() else "")
         style.date_axis(axes)
     style.legend(panels[0])
@@ -93,7 +98,7 @@ def factors(fit: "Fit") -> Figure:
         draws.sizes["factor"], columns=1 + (draws.sizes["factor"] > 4), height=1.9
     )
     for position, axes in enumerate(panels):
-        style.fan(axes, fit.data.dates, draws.isel(factor=position))
+        style.fan(axes, fit.data.as_of, draws.isel(factor=position))
         style.label(axes, f"Factor: {draws['factor'].item(position)}")
         style.date_axis(axes)
     style.legend(panels[0], ncols=3)

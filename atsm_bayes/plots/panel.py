@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.quoting import on_own_days
 from atsm_bayes.plots.history import spread_out
 from atsm_bayes.plots.style import BLUE, PERCENT, date_axis, label, legend, new_figure, tenor
 
@@ -19,7 +20,7 @@ def overview(panel: YieldPanel) -> Figure:
     shown = spread_out(yields.columns, _MOST_LINES)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(shown)))
     for months, colour in zip(shown, colours, strict=True):
-        series = yields[months]
+        series = on_own_days(panel, "yields", months)
         history.plot(series.index, series, color=colour, linewidth=1, label=tenor(months))
         # A line cannot show a value whose neighbours are both missing.
         alone = series[series.shift().isna() & series.shift(-1).isna()].dropna()

@@ -53,7 +53,7 @@ def volatility(
     """A panel a maturity: by default the shortest, the longest and one between."""
     if states not in _STATES:
         raise unknown_name("kind of states", states, _STATES)
-    yields = fit.data.yields
+    yields = fit.data.yields.set_axis(fit.data.as_of)
     if maturities is None:
         fitted = yields.columns.to_numpy()
         maturities = fitted[[0, np.abs(fitted - fitted[-1] / 5).argmin(), -1]]

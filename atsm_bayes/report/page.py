@@ -10,12 +10,24 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.analysis.history import latest_parts
+from atsm_bayes.data.quoting import last_forecast_day, on_own_days
 from atsm_bayes.plots.history import spread_out
 from atsm_bayes.plots.style import png, tenor
 from atsm_bayes.report import words
 
 if TYPE_CHECKING:
     from atsm_bayes.fit import Fit
+
+
+def _observed(fit: "Fit", month: float) -> str:
+    """The last yield, with its day if that is not the page's."""
+    if month not in fit.data.maturities:
+        return ""
+    series = on_own_days(fit.data, "yields", month)
+    value, day = series.iloc[-1], series.index[-1]
+    if pd.isna(value):
+        return ""
+    return f"{value:.2f}" + (f" on {day:%Y-%m-%d}" if day != fit.data.as_of[-1] else "")
 
 
 def render(
@@ -38,11 +50,10 @@ def render(
         pictures[kind] = base64.b64encode(content).decode()
     months = spread_out(forecast["maturity"].to_numpy().tolist(), 8)
     now, ahead = latest_parts(fit._fitted, months), forecast.isel(horizon=-1)
-    observed = fit.data.yields.iloc[-1]
     rows = [
         {
             "maturity": tenor(month),
-            "observed": f"{observed[month]:.2f}" if pd.notna(observed.get(month)) else "",
+            "observed": _observed(fit, month),
             "expected": words.interval(now["expected_short_rate"].sel(maturity=month)),
             "premium": words.interval(now["term_premium"].sel(maturity=month)),
             "forecast": words.interval(ahead["yields"].sel(maturity=month)),
@@ -59,8 +70,9 @@ def render(
     return environment.from_string(source).render(
         title=title or "The yield curve, its term premium and its forecast",
         fit=fit,
-        last_date=f"{fit.data.dates[-1]:%Y-%m-%d}",
-        forecast_date=str(ahead["date"].to_numpy())[:10],
+        last_date=f"{fit.data.as_of[-1]:%Y-%m-%d}",
+        forecast_date=last_forecast_day(fit.data, forecast),
+        unfinished=words.unfinished(fit),
         lead=words.lead(fit, forecast),
         rows=rows,
         pictures=pictures,

@@ -7,6 +7,7 @@ import xarray as xr
 
 from atsm_bayes.analysis.bands import quantile_array
 from atsm_bayes.analysis.history import latest_parts
+from atsm_bayes.data.quoting import last_forecast_day, month_span
 from atsm_bayes.plots.style import tenor
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def verdict(fit: "Fit") -> list[str]:
     dates, summary = fit.data.dates, fit.summary()
     lines = [
         f"{fit.model.name} by {fit.method}: {len(dates)} {fit.data.frequency} dates from "
-        f"{dates[0]:%Y-%m} to {dates[-1]:%Y-%m}, {len(fit.data.maturities)} maturities."
+        f"{month_span(fit.data)}, {len(fit.data.maturities)} maturities."
     ]
     if fit.kind == "estimate":
         figures = (
@@ -53,9 +54,23 @@ def verdict(fit: "Fit") -> list[str]:
             f"The posterior has {count} modes that matter, and the draws mix them by weight."
         )
     if (update := fit.details.get("update")) is not None:
-        lines.append(f"The last {update['new_dates']} dates were filtered with no refit.")
+        if update["new_dates"]:
+            lines.append(f"The last {update['new_dates']} dates were filtered with no refit.")
+        if replaced := update.get("replaced_dates"):
+            lines.append(f"Later values replaced {replaced} of the dates fitted, with no refit.")
         lines += [f"The fit has gone stale, as {update['stale']}."] * bool(update["stale"])
     return lines + fit.problems
+
+
+def unfinished(fit: "Fit") -> list[str]:
+    """A sentence if the last period is unfinished, and otherwise none."""
+    if not fit.data._ends_early():
+        return []
+    period = fit.data.frequency.removesuffix("ly")
+    return [
+        f"The last {period} is unfinished: its yields are of {fit.data.as_of[-1]:%Y-%m-%d}, and "
+        f"forecasts are for whole {period}s after that day."
+    ]
 
 
 def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
@@ -63,16 +78,18 @@ def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]
     latest = premium.isel(date=-1, maturity=0)
     maturity = float(latest["maturity"])
     ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    day = last_forecast_day(fit.data, forecast)
     rows = {
         "fitted yield": latest["yields"],
         "expected short rate": latest["expected_short_rate"],
         "term premium": latest["term_premium"],
     }
     return [
-        f"The {tenor(maturity)} yield on {fit.data.dates[-1]:%Y-%m-%d}, in percent a year:",
+        f"The {tenor(maturity)} yield on {fit.data.as_of[-1]:%Y-%m-%d}, in percent a year:",
         *(f"  {name:<20} {with_band(draws)}" for name, draws in rows.items()),
-        f"The {tenor(float(ahead['maturity']))} yield on {str(ahead['date'].to_numpy())[:10]}:",
+        f"The {tenor(float(ahead['maturity']))} yield on {day}:",
         f"  {'forecast':<20} {with_band(ahead['yields'])}",
+        *unfinished(fit),
     ]
 
 
@@ -81,12 +98,13 @@ def lead(fit: "Fit", forecast: xr.Dataset) -> str:
     maturity = fit._fitted.benchmark_maturity
     now = latest_parts(fit._fitted, [maturity])
     ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    day = last_forecast_day(fit.data, forecast)
     fitted, expected = (float(now[name].median()) for name in ("yields", "expected_short_rate"))
     return (
         f"The model puts the {tenor(maturity)} yield at {fitted:.2f}. Expected short rates account "
         f"for {expected:.2f} of that, and the term premium is {with_band(now['term_premium'])}. "
         f"The {tenor(float(ahead['maturity']))} yield is forecast at {with_band(ahead['yields'])} "
-        f"for {str(ahead['date'].to_numpy())[:10]}."
+        f"for {day}."
     )
 
 

@@ -1,13 +1,14 @@
 """One panel's worth of frames and conventions, from the parts that its sources give."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import folded, listing
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, STEP_YEARS
+from atsm_bayes.data.days import days_in_source, weekdays_between
 from atsm_bayes.data.frequency import align, infer_frequency, period_numbers, to_period_ends
 from atsm_bayes.data.options import CHOICES, Compounding, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.series import Part, as_par_yields
@@ -15,6 +16,14 @@ from atsm_bayes.data.reading.sources import macro_parts
 from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.limits import check_limit
+
+
+class _Piece(NamedTuple):
+    """A source's yields or macro series, at the panel's frequency."""
+
+    source: str
+    values: pd.DataFrame
+    days: pd.DataFrame | None = None  # for months and quarters
 
 
 def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, Any]:
@@ -31,21 +40,27 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
     yield_type, compounding = _quotation(curves, options, record)
     frequency = _frequency(curves, options, record)
     for part in curves:
-        _put_at_frequency(part, frequency)
+        _check_frequency(part, frequency)
 
-    yields = _joined([(part.source, part.yields) for part in curves]).sort_index(axis=1)
+    yields, yield_days = _joined([_piece(part, part.yields, frequency) for part in curves])
+    yields = yields.sort_index(axis=1)
     if frequency in PERIOD_MONTHS and len(curves) > 1:
         yields = to_period_ends(yields, frequency)
     check_limit("dates", len(yields))
     check_limit("maturities", yields.shape[1])
     check_limit("cells", yields.size)
     series = [
-        (part.source, part.macro if part in curves else _aligned(part, yields.index, frequency))
+        _piece(part, part.macro, frequency)
+        if part in curves
+        else _aligned(part, yields.index, frequency)
         for part in parts
     ]
+    values, macro_days = _joined(series)
     return {
         "yields": yields,
-        "macro": _joined(series).reindex(yields.index),
+        "macro": values.reindex(yields.index),
+        "yield_days": yield_days,
+        "macro_days": macro_days,
         "frequency": frequency,
         "yield_type": yield_type,
         "compounding": compounding,
@@ -122,7 +137,7 @@ def _frequency(curves: list[Part], options: Options, record: Record) -> Frequenc
     return frequency
 
 
-def _put_at_frequency(part: Part, frequency: Frequency) -> None:
+def _check_frequency(part: Part, frequency: Frequency) -> None:
     finer = part.frequency is not None and STEP_YEARS[part.frequency] < STEP_YEARS[frequency]
     if frequency not in PERIOD_MONTHS:
         if finer:
@@ -132,8 +147,13 @@ def _put_at_frequency(part: Part, frequency: Frequency) -> None:
         notify(f"Took {frequency} period-end values of the {part.frequency} {part.source}.")
     else:
         _check_one_date_a_period(part, frequency)
-    part.yields = to_period_ends(part.yields, frequency)
-    part.macro = to_period_ends(part.macro, frequency)
+
+
+def _piece(part: Part, values: pd.DataFrame, frequency: Frequency) -> _Piece:
+    if frequency not in PERIOD_MONTHS:
+        return _Piece(part.source, values)
+    days = days_in_source(values, part.frequency, frequency, part.as_of)
+    return _Piece(part.source, to_period_ends(values, frequency), to_period_ends(days, frequency))
 
 
 def _check_one_date_a_period(part: Part, frequency: Frequency) -> None:
@@ -147,7 +167,7 @@ def _check_one_date_a_period(part: Part, frequency: Frequency) -> None:
         )
 
 
-def _aligned(part: Part, dates: pd.DatetimeIndex, frequency: Frequency) -> pd.DataFrame:
+def _aligned(part: Part, dates: pd.DatetimeIndex, frequency: Frequency) -> _Piece:
     if part.frequency in ("monthly", "quarterly"):
         _check_one_date_a_period(part, part.frequency)
     aligned = align(part.macro, part.frequency, dates, frequency)
@@ -158,21 +178,30 @@ def _aligned(part: Part, dates: pd.DatetimeIndex, frequency: Frequency) -> pd.Da
             f"any date of the yields ({dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}): "
             "give them dates in common."
         )
-    return aligned
+    if frequency not in PERIOD_MONTHS:
+        return _Piece(part.source, aligned)
+    days = days_in_source(part.macro, part.frequency, part.frequency or frequency)
+    return _Piece(part.source, aligned, align(days, part.frequency, dates, frequency))
 
 
-def _joined(frames: Sequence[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
-    """Join frames on date. Where two give the same cell, they must agree."""
-    if len(frames) == 1:
-        return frames[0][1]
-    dates = pd.DatetimeIndex(np.unique(np.concatenate([frame.index for _, frame in frames])))
-    names = pd.Index(list(dict.fromkeys(name for _, frame in frames for name in frame.columns)))
+def _joined(pieces: Sequence[_Piece]) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Join values and days on date. A period takes the later day's value, and ties must agree."""
+    if len(pieces) == 1:
+        return pieces[0].values, pieces[0].days
+    dates = pd.DatetimeIndex(np.unique(np.concatenate([piece.values.index for piece in pieces])))
+    names = pd.Index(list(dict.fromkeys(name for piece in pieces for name in piece.values.columns)))
     check_limit("cells", len(dates) * len(names))
     values = np.full((len(dates), len(names)), np.nan)
-    for source, frame in frames:
+    days = None if pieces[0].days is None else values.copy()
+    for source, frame, own_days in pieces:
         block = np.ix_(dates.get_indexer(frame.index), names.get_indexer(frame.columns))
         old, new = values[block], frame.to_numpy(dtype=float)
-        if (conflict := np.abs(old - new) > 1e-9).any():
+        taken, conflict = np.isnan(old), np.abs(old - new) > 1e-9
+        if days is not None and own_days is not None:
+            lead = weekdays_between(days[block], own_days)
+            taken, conflict = taken | (lead > 0), conflict & (lead == 0)
+            days[block] = np.where(taken, own_days, days[block])
+        if conflict.any():
             row, column = np.argwhere(conflict)[0]
             name = frame.columns[column]
             what = f"series {name!r}" if isinstance(name, str) else f"maturity of {name:g} months"
@@ -181,5 +210,7 @@ def _joined(frames: Sequence[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
                 f"{new[row, column]:g} in {source}, but {old[row, column]:g} in an earlier table: "
                 "keep one."
             )
-        values[block] = np.where(np.isnan(old), new, old)
-    return pd.DataFrame(values, dates, names)
+        values[block] = np.where(taken, new, old)
+    return pd.DataFrame(values, dates, names), None if days is None else pd.DataFrame(
+        days, dates, names
+    )

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import folded, listing, shortened
-from atsm_bayes.data.conventions import COMPOUNDINGS, bond_equivalent
-from atsm_bayes.data.frequency import infer_frequency
+from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, bond_equivalent
+from atsm_bayes.data.dates import as_days, read_date
+from atsm_bayes.data.frequency import infer_frequency, period_numbers
 from atsm_bayes.data.options import Compounding, DecimalMark, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.labels import compounding_in
 from atsm_bayes.data.reading.numerals import holds_text
@@ -31,10 +32,12 @@ class Part:
     yield_type: YieldType | None = None
     compounding: Compounding | None = None
     labels: frozenset[str] = frozenset()
+    as_of: pd.DatetimeIndex | None = None  # each row's day, if a column states it
 
 
 def yield_part(table: Table, options: Options) -> Part:
     """Read a table of yields, whose other numeric columns are macro series."""
+    stated_days = _take_stated_days(table)
     quotes, others = assign_roles(table, options)
     columns, others = [quote.column for quote in quotes], _numeric(table, others)
     mark = options.decimal or table.decimal_mark(columns, others)
@@ -57,6 +60,7 @@ def yield_part(table: Table, options: Options) -> Part:
         yield_type=yield_type,
         compounding=compounding,
         labels=frozenset(folded(column.label) for column in columns),
+        as_of=None if stated_days is None else as_days(stated_days.loc[yields.index]),
     )
 
 
@@ -78,6 +82,23 @@ def as_par_yields(discounts: pd.DataFrame, record: Record) -> pd.DataFrame:
     notify(f"Converted {change}, to match the par yields.")
     record.note("yield_type", f"converted {change}")
     return bond_equivalent(discounts)
+
+
+def _take_stated_days(table: Table) -> pd.Series | None:
+    """Remove and give a column `as_of`, if it has a day within each row's month or quarter."""
+    labels = [folded(column.label) for column in table.columns]
+    if "as_of" not in labels or table.dates.has_duplicates:
+        return None
+    frequency, position = infer_frequency(table.dates.sort_values()), labels.index("as_of")
+    if frequency is None or frequency not in PERIOD_MONTHS:
+        return None
+    written = map(read_date, table.columns[position].cells)
+    days = as_days([day.date() for day in written if day and day.form == "day"])
+    if not np.array_equal(period_numbers(days, frequency), period_numbers(table.dates, frequency)):
+        return None
+    del table.columns[position]
+    table.record.note("dates", "each period's day from the column as_of")
+    return pd.Series(days, table.dates)
 
 
 def _warn_of_stray_date(table: Table, dates: pd.DatetimeIndex) -> None:
