@@ -6,6 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -95,6 +96,7 @@ def read_record(path: str | os.PathLike[str]) -> Record:
         raise StorageError(f"There is no file at {path}: {hint}.")
     foreign = f"{path} is damaged, or is not a fit saved by atsm-bayes: fit the model again."
     try:
+        _check_self_contained(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             if tree.attrs.get("format") != _FORMAT:
                 raise StorageError(foreign)
@@ -109,6 +111,36 @@ def read_record(path: str | os.PathLike[str]) -> Record:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise StorageError(foreign) from error
+
+
+def _check_self_contained(path: Path) -> None:
+    """HDF5 can point to other files, whose bytes would then pass into the next fit saved."""
+    links: list[tuple[bytes, int]] = []
+    with h5py.File(path, "r") as file:
+        # This lists every link of every group, and follows only those within the file.
+        file.id.links.visit(lambda name, link: links.append((name, link.type)), info=True)
+        for name, kind in links:
+            if way := _way_out(file, name, kind):
+                raise StorageError(
+                    f"{path} refers to another file, as {name.decode(errors='replace')!r} {way}. "
+                    "atsm-bayes writes no such thing: get the fit as it was saved, or fit the "
+                    "model again."
+                )
+
+
+def _way_out(file: h5py.File, name: bytes, kind: int) -> str | None:
+    if kind == h5py.h5l.TYPE_SOFT:  # It can lead out only through another link.
+        return None
+    if kind != h5py.h5l.TYPE_HARD:
+        return "is an external link"
+    # Not as an h5py.Dataset: even to ask a virtual dataset's shape can open its sources.
+    target = h5py.h5o.open(file.id, name)
+    if not isinstance(target, h5py.h5d.DatasetID):
+        return None
+    layout = target.get_create_plist()
+    if layout.get_layout() == h5py.h5d.VIRTUAL:
+        return "is a virtual dataset"
+    return "has external storage" if layout.get_external_count() else None
 
 
 def _record(tree: xr.DataTree) -> Record:

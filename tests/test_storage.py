@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import atsm_bayes as ab
+from atsm_bayes.errors import StorageError
 from tests import fits
 
 
@@ -71,9 +72,9 @@ def test_truncated_foreign_newer_and_absent_files_get_clear_errors(tmp_path):
     fits.estimate().save(path)
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        assert file.attrs["format_version"] == 1
-        file.attrs["format_version"] = 2
-    with pytest.raises(ab.AtsmError, match=r"format 2.*upgrade"):
+        assert file.attrs["format_version"] == 2
+        file.attrs["format_version"] = 3
+    with pytest.raises(ab.AtsmError, match=r"format 3.*upgrade"):
         ab.load(path)
     for content in (whole[: len(whole) // 2], b"", b"date,m3\n"):
         path.write_bytes(content)
@@ -86,3 +87,34 @@ def test_truncated_foreign_newer_and_absent_files_get_clear_errors(tmp_path):
         ab.load(tmp_path / "absent.nc")
     with pytest.raises(ab.AtsmError, match="folder exists"):
         fits.estimate().save(tmp_path / "absent" / "fit.nc")
+
+
+def point_outside(file, name, way, folder):
+    """Put at `name` an array whose numbers are in another file."""
+    numbers = np.full(file["process/error_sd"].shape, 7.0)
+    numbers.tofile(folder / "other.bin")
+    with h5py.File(folder / "other.h5", "w") as other:
+        other["numbers"] = numbers
+    file.pop(name, None)
+    if way == "external storage":
+        parts = [(folder / "other.bin", 0, numbers.nbytes)]
+        file.create_dataset(name, numbers.shape, float, external=parts)
+    elif way == "virtual dataset":
+        layout = h5py.VirtualLayout(numbers.shape, float)
+        layout[:] = h5py.VirtualSource(folder / "other.h5", "numbers", numbers.shape)
+        file.create_virtual_dataset(name, layout)
+    else:
+        file[name] = h5py.ExternalLink(folder / "other.h5", "numbers")
+
+
+@pytest.mark.parametrize("name", ["process/error_sd", "extra/nested/array"])
+@pytest.mark.parametrize("way", ["external storage", "virtual dataset", "external link"])
+def test_a_file_that_refers_to_another_is_refused_unread(way, name, tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    fits.estimate().save(path)
+    with h5py.File(path, "r+") as file:
+        point_outside(file, name, way, tmp_path)
+        file["alias"] = h5py.SoftLink(f"/{name}")
+    monkeypatch.setattr(xr, "open_datatree", lambda *_, **__: pytest.fail("It was opened."))
+    with pytest.raises(StorageError, match=f"refers to another file, as '{name}' .* {way}"):
+        ab.load(path)
