@@ -61,10 +61,10 @@ def test_the_marginal_likelihood_is_of_the_data_fitted():
 
 
 def test_staleness_divides_out_the_values_replaced():
-    fit = posterior()
+    fit, whole = posterior(), daily.panel(end="2020-04-30", frequency="monthly").select(macro=[])
     with quietly():
-        updated = fit.update(daily.panel(end="2020-04-30"))
-    new, old = (fit._record.process.filter(x.data).log_density.sum(axis=1) for x in (updated, fit))
+        updated = fit.update(whole)
+    new, old = (fit._record.process.filter(x).log_density.sum(axis=1) for x in (whole, fit.data))
     expected = 1 / np.sum(softmax(new - old) ** 2) / len(new)
     assert updated.details["update"]["effective_share"] == pytest.approx(expected)
 
