@@ -28,6 +28,8 @@ def event_probability(
         "at": happens.mean(axis=0),
         "by": np.maximum.accumulate(happens, axis=1).mean(axis=0),
     }
+    if "as_of" in forecast.coords:
+        columns["as_of"] = forecast["as_of"].to_numpy()
     return pd.DataFrame(columns, forecast.indexes["horizon"])
 
 

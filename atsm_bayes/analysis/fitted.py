@@ -85,7 +85,10 @@ class Fitted:
             for name, (dims, array) in arrays.items()
         }
         used = {dim for dims, _ in variables.values() for dim in dims}
-        return xr.Dataset(variables, {d: x for d, x in known.items() if d in used} | coords)
+        labels: dict[str, Any] = {dim: x for dim, x in known.items() if dim in used}
+        if "date" in used and not (days := self.panel.as_of).equals(self.panel.dates):
+            labels["as_of"] = ("date", days.to_numpy())
+        return xr.Dataset(variables, labels | coords)
 
 
 def future_dates(panel: YieldPanel, horizon: int) -> pd.DatetimeIndex:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from atsm_bayes.analysis.fitted import Fitted, future_dates
 from atsm_bayes.checks import whole_number
+from atsm_bayes.data.quoting import forecast_days
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.limits import check_limit
 from atsm_bayes.process import Process
@@ -59,9 +60,11 @@ def forecast_dataset(
         arrays["macro"] = (("horizon", "series"), fitted.process.macro().at(states))
     horizon = states.shape[1]
     dates = ("horizon", future_dates(fitted.panel, horizon))
-    return fitted.dataset(
+    result = fitted.dataset(
         arrays, horizon=np.arange(1, horizon + 1), maturity=maturities, date=dates
     )
+    days = forecast_days(fitted.panel, result)
+    return result if days.equals(dates[1]) else result.assign_coords(as_of=("horizon", days))
 
 
 def forecast(

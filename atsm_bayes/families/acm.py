@@ -63,7 +63,7 @@ class Acm(Family):
         if (sparse := (~np.isnan(self.yields)).sum(axis=1) < FEWEST_YIELDS).any():
             raise DataError(
                 f"There are fewer than {FEWEST_YIELDS} yields on "
-                f"{panel.dates[sparse.argmax()]:%Y-%m-%d}, too few to interpolate a curve: use the "
+                f"{panel.as_of[sparse.argmax()]:%Y-%m-%d}, too few to interpolate a curve: use the "
                 "'gaussian' model, which allows gaps, or shorten the sample."
             )
         self.bonds = self._bonds()

@@ -114,7 +114,8 @@ class ChibErgashev(Family):
             return panel
         if not complete.any():
             raise DataError("No date has all the macro series: choose series that overlap.")
-        notify(f"Started at {complete.idxmax():%Y-%m-%d}, the first date with every macro series.")
+        first = panel.as_of[complete.argmax()]
+        notify(f"Started at {first:%Y-%m-%d}, the first date with every macro series.")
         return panel.select(start=complete.idxmax())
 
     def misfit(self, prior: Prior) -> str | None:

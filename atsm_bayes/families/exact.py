@@ -76,7 +76,7 @@ class ExactlyPriced(Family):
         if (gaps := np.argwhere(np.isnan(self.macro))).size:
             raise DataError(
                 f"The macro series {self.series[gaps[0, 1]]!r} is missing on "
-                f"{panel.dates[gaps[0, 0]]:%Y-%m-%d}, and this model needs every date. Use the "
+                f"{panel.as_of[gaps[0, 0]]:%Y-%m-%d}, and this model needs every date. Use the "
                 "'gaussian' model, which allows gaps, or shorten the sample."
             )
         self.macro_centre, self.macro_sd = self.macro_scales()

@@ -102,7 +102,7 @@ def _completed(rows: Array, panel: YieldPanel, used: Indices, name: str) -> Port
 def _refuse_gaps(panel: YieldPanel, used: Indices) -> None:
     gaps = np.argwhere(np.isnan(panel.yields.to_numpy()[:, used]))
     if gaps.size:
-        date, maturity = panel.dates[gaps[0, 0]], panel.maturities[used[gaps[0, 1]]]
+        date, maturity = panel.as_of[gaps[0, 0]], panel.maturities[used[gaps[0, 1]]]
         raise DataError(
             f"The {maturity}-month yield is missing on {date:%Y-%m-%d}, and this model prices it "
             f"exactly, so it needs every date ({len(gaps)} missing in all). Use the 'gaussian' "

@@ -154,7 +154,7 @@ class SpannedProcess(Process):
         signals = np.hstack([combined(seen[:, :n], weights), seen[:, n:]])
         if (gaps := np.isnan(signals).any(axis=1)).any():
             raise DataError(
-                f"On {panel.dates[first:][gaps.argmax()]:%Y-%m-%d} a macro series, or a yield that "
+                f"On {panel.as_of[first:][gaps.argmax()]:%Y-%m-%d} a macro series, or a yield that "
                 "this model prices exactly, is missing: fill the gap, or use other dates."
             )
         intercept, slope = self._signal_loadings
@@ -244,7 +244,7 @@ class SpannedProcess(Process):
         ]
         if (outside := (last[:, : self._n_volatility] < -1e-8).any(axis=1)).any():
             notify(
-                f"On {panel.dates[-1]:%Y-%m-%d} the yields imply a negative volatility factor in "
+                f"On {panel.as_of[-1]:%Y-%m-%d} the yields imply a negative volatility factor in "
                 f"{outside.mean():.1%} of the draws, which the model rules out. Forecasts use the "
                 "shocks of its mirror image: refit on dates up to this one."
             )

@@ -164,3 +164,10 @@ def test_march_2020_in_the_published_daily_file():
         updated = fit.update(data)
     march = [(x.data.yields.loc["2020-03-31", 3], day(x.data.as_of, 182)) for x in (fit, updated)]
     assert march == [(1.13, "2020-03-02"), (0.11, "2020-03-31")]
+
+
+def test_outputs_carry_the_day_of_an_unfinished_month():
+    fit = estimate()
+    assert day(fit.term_premium()["as_of"].to_index()) == "2020-03-02"
+    assert day(fit.forecast(2, seed=1)["as_of"].to_index()) == "2020-05-02"
+    assert day(pd.Index(fit.probability(3, below=4)["as_of"])) == "2021-03-02"

@@ -58,7 +58,7 @@ class Observations:
             assert panel.macro is not None
             raise DataError(
                 f"The macro series {panel.macro.columns[gaps[0, 1]]!r} is missing on "
-                f"{panel.dates[gaps[0, 0]]:%Y-%m-%d}, and this model needs every date: shorten "
+                f"{panel.as_of[gaps[0, 0]]:%Y-%m-%d}, and this model needs every date: shorten "
                 "the sample, or use the 'gaussian' model, which allows gaps."
             )
         if self.correlated and len(self.labels) > _MOST_CORRELATED:
