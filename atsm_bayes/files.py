@@ -1,15 +1,17 @@
-"""Write a file whole or not at all, and find folders to write in."""
+"""Write a file whole or not at all, and find folders that are safe to keep code in."""
 
 import atexit
 import os
 import secrets
 import shutil
+import stat
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from atsm_bayes.errors import StorageError
+from atsm_bayes.errors import StorageError, notify
 
 
 @contextmanager
@@ -44,13 +46,79 @@ def make_folder(folder: Path) -> None:
         ) from None
 
 
+def make_private_folder(folder: Path) -> None:
+    """Whatever is missing of the path is made for this user alone, under any umask."""
+    for part in (*reversed(folder.parents), folder):
+        if not part.is_dir():
+            part.mkdir(mode=0o700, exist_ok=True)
+
+
+def _group_is_only_us(path: Path, group: int) -> bool:
+    """Many systems give each user a group of their own, and let it write to all their files."""
+    import grp
+    import pwd
+
+    try:
+        user, found = pwd.getpwuid(os.geteuid()), grp.getgrgid(group)
+    except KeyError:
+        return False
+    # With an access list, the group's bits stand for everyone on the list.
+    with suppress(OSError):
+        if sys.platform == "linux" and "system.posix_acl_access" in os.listxattr(path):
+            return False
+    own = group == user.pw_gid and found.gr_name == user.pw_name
+    return own and set(found.gr_mem) <= {user.pw_name}
+
+
+def why_untrusted(path: Path) -> str | None:
+    """How a user other than this one and root could change what is at `path`, if any could.
+
+    Parts of the path that do not exist are passed over. So is Windows, which has no such modes.
+    """
+    if sys.platform == "win32":
+        return None
+    ends = path.absolute(), Path(os.path.realpath(path))
+    for part in dict.fromkeys(each for end in ends for each in (*reversed(end.parents), end)):
+        try:
+            status = part.lstat()
+        except OSError:
+            continue
+        if status.st_uid not in (0, os.geteuid()):
+            return f"another user owns {part}"
+        mode = status.st_mode
+        # In a sticky folder, such as /tmp, others can add entries but cannot replace ours.
+        if stat.S_ISLNK(mode) or (mode & stat.S_ISVTX and part not in ends):
+            continue
+        if mode & stat.S_IWOTH or (
+            mode & stat.S_IWGRP and not _group_is_only_us(part, status.st_gid)
+        ):
+            return f"other users can write to {part}"
+    return None
+
+
 def give_pytensor_a_folder() -> None:
-    """PyTensor cannot be imported without one. If home is read-only, it gets a temporary one."""
+    """PyTensor cannot be imported without one, and runs the code that it finds there.
+
+    If the usual one is read-only or open to other users, it gets a temporary one.
+    """
     home, flags = os.path.expanduser("~"), os.environ.get("PYTENSOR_FLAGS", "")  # noqa: PTH111
-    usual = Path(home, ".pytensor")
-    writable = os.access(usual if os.access(usual, os.F_OK) else home, os.W_OK)
     configured = "PYTENSORRC" in os.environ or os.access(Path(home, ".pytensorrc"), os.F_OK)
-    if not (writable or configured or "compiledir" in flags):
-        folder = tempfile.mkdtemp(prefix="atsm-bayes-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
+    if configured or "compiledir" in flags:
+        return
+    usual = Path(home, ".pytensor")
+    if os.access(usual if os.access(usual, os.F_OK) else home, os.W_OK):
+        if sys.platform == "win32":
+            return
+        with suppress(OSError):
+            make_private_folder(usual / "numba")
+        if (reason := why_untrusted(usual) or why_untrusted(usual / "numba")) is None:
+            return
+        if "pytensor" in sys.modules:  # It has its folder already.
+            return
+        notify(
+            f"PyTensor's cache is not used, since {reason}: set base_compiledir in "
+            "PYTENSOR_FLAGS to a folder that only you can write to."
+        )
+    folder = tempfile.mkdtemp(prefix="atsm-bayes-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
