@@ -87,6 +87,8 @@ def run_chains(
     seeds = run.rng.integers(2**63, size=len(chains))
     samplers: dict[int, Any] = {}
     traces: dict[int, Any] = {}
+    # To nutpie, an exception in a Python op looks like a divergence, or like a bad start.
+    failures = density.tape.failures.pending
 
     def ticks() -> Iterator[int]:
         shown, cores = 0, usable_cores()
@@ -108,6 +110,8 @@ def run_chains(
                 with suppress(TimeoutError):
                     traces[i] = samplers[i].wait(timeout=0.01).get_arrow_trace()
                     del samplers[i]
+            if failures:
+                return
             reached = int(_TICKS * np.mean([chain.done[0] for chain in chains]))
             yield from range(shown, reached)
             shown = reached
@@ -116,13 +120,19 @@ def run_chains(
         for _ in counted(ticks(), title, run.progress, _TICKS):
             pass
     except RuntimeError as error:
-        raise EstimationError(
-            f"NUTS could not run ({str(error).splitlines()[0]}): check the restrictions and the "
-            "prior's bounds, or try sampler='tailored-mh'."
-        ) from error
+        if not failures:
+            raise EstimationError(
+                f"NUTS could not run ({str(error).splitlines()[0]}): check the restrictions and "
+                "the prior's bounds, or try sampler='tailored-mh'."
+            ) from error
     finally:
         for sampler in samplers.values():
-            sampler.cancel()
+            with suppress(RuntimeError):  # A chain that has failed too says so as it stops.
+                sampler.cancel()
+        raised = list(failures.values())
+        failures.clear()
+    if raised:
+        raise raised[0]
 
     def column(table: int, name: str) -> np.ndarray:
         batches = (pyarrow.record_batch(traces[i][table][0]) for i in range(len(chains)))

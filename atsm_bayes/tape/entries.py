@@ -1,4 +1,4 @@
-"""Entry points through which the interpreter calls a kernel, or an op that has only Python code.
+"""Entry points through which the interpreter calls a kernel.
 
 An entry takes the interpreter's memory, its constants and a layout, and returns zero on success.
 The layout gives the kernel's address, each input's position and shape, and then each result's slot
@@ -6,20 +6,20 @@ The layout gives the kernel's address, each input's position and shape, and then
 complement among the constants. Integer inputs are constant, and lie in the layout itself.
 """
 
-import ctypes
-from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import count
 from typing import Any
 
 import numba
-import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from atsm_bayes.kernels.jit import Size, c_function
 from atsm_bayes.ops.kernel_op import KernelOp
 from atsm_bayes.tape.machine import ENTRY
+from atsm_bayes.tape.python_calls import PythonEntry
+
+__all__ = ["KernelEntry", "PythonEntry", "kernel_entry"]
 
 _WORD = cgutils.intp_t
 
@@ -121,30 +121,3 @@ def kernel_entry(op: KernelOp, leading: tuple[Size, ...]) -> KernelEntry:
         element = getattr(types, argument.dtype)
         kinds.append(types.Array(element, len(argument.dims), "C") if argument.dims else element)
     return KernelEntry(op.kernel, leading, tuple(kinds))
-
-
-class PythonEntry:
-    """Calls back into Python. Slow, but it lets a user's model hold any op."""
-
-    def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
-        def entry(memory: Any, constants: Any, layout: Any) -> int:
-            inputs, position = [], 1
-            for shape in shapes:
-                start = layout[position]
-                source, start = (constants, ~start) if start < 0 else (memory, start)
-                inputs.append(np.reshape(source[start : start + int(np.prod(shape))], shape))
-                position += 1 + len(shape)
-            try:
-                results = function(*inputs)
-            except (ArithmeticError, ValueError):  # LinAlgError among them
-                return 1
-            for result in results:
-                slot, size = layout[position], layout[position + 1]
-                if slot >= 0:
-                    np.ctypeslib.as_array(memory, (slot + size,))[slot:] = np.ravel(result)
-                position += 2
-            return 0
-
-        floats, words = ctypes.POINTER(ctypes.c_double), ctypes.POINTER(ctypes.c_int64)
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, floats, floats, words)(entry)
-        self.addresses = ctypes.cast(self._function, ctypes.c_void_p).value, 0

@@ -19,7 +19,7 @@ from numba.extending import intrinsic
 from atsm_bayes.kernels.jit import Array, Indices, exact_kernel
 
 MULTIPLY_ADD, DIV, EXP, LOG, SQRT, LOG1P, EXPM1, POW, TANH, ABS, SIGN, SOFTPLUS = range(12)
-SIGMOID, LGAMMA, MAX, MIN, LESS, LESS_EQUAL, EQUAL, KEEP_IF, CALL, STOP = range(12, 22)
+SIGMOID, LGAMMA, MAX, MIN, LESS, LESS_EQUAL, EQUAL, KEEP_IF, SINGLE, CALL, STOP = range(12, 23)
 
 # A program opens with these counts. The slots of its outputs follow, then its instructions.
 # Memory holds the inputs, then the first SCALARS of the constants, then what is computed.
@@ -109,6 +109,8 @@ def execute(program: Indices, constants: Array, memory: Array) -> bool:
             result = 1.0 if a <= b else 0.0
         elif operation == EQUAL:
             result = 1.0 if a == b else 0.0
+        elif operation == SINGLE:
+            result = np.float64(np.float32(a))
         else:
             result = a if b != 0.0 else 0.0
         memory[target] = result
@@ -117,7 +119,10 @@ def execute(program: Indices, constants: Array, memory: Array) -> bool:
 
 @exact_kernel
 def run(program: Indices, constants: Array, inputs: Array, outputs: Array) -> None:
-    """Fill `outputs`. They are NaN if a kernel raised."""
+    """Fill `outputs`. They are NaN if a kernel or a Python op raised.
+
+    Whoever calls this directly must then look at the tape's `failures`.
+    """
     memory = np.empty(program[SLOTS])
     for i in range(inputs.size):
         memory[i] = inputs[i]

@@ -17,7 +17,8 @@ def merged(outputs: Sequence[Tensor]) -> list[Tensor]:
     def replacement(variable: Any) -> Any:
         if isinstance(variable, Constant):
             content = getattr(variable.data, "tobytes", lambda: id(variable))()
-            return shared.setdefault((variable.type, content), variable)
+            shape = getattr(variable.data, "shape", None)
+            return shared.setdefault((variable.type, shape, content), variable)
         return replacements.get(variable, variable)
 
     for node in toposort(outputs):

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 import pytensor
 
+from atsm_bayes.errors import SpecificationError
 from atsm_bayes.kernels.jit import Array, as_input
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.tape import machine
+from atsm_bayes.tape.fallback import on_pytensor
 from atsm_bayes.tape.layout import Layout
+from atsm_bayes.tape.precision import InexpressibleError
+from atsm_bayes.tape.python_calls import Failures
 from atsm_bayes.tape.terms import RESULT, Call, Recording, Term
-from atsm_bayes.tape.unroll import as_terms, unroll
+from atsm_bayes.tape.unroll import unroll
 
 
 @contextmanager
@@ -41,7 +45,9 @@ class Tape:
     def __init__(
         self, vector: Tensor, outputs: Sequence[Tensor], data: Mapping[Tensor, Array] | None = None
     ) -> None:
-        with building(), closing(Recording()) as recording:
+        #: Compiled code that runs `program` itself must raise these afterwards.
+        self.failures = Failures()
+        with building(), closing(Recording(self.failures)) as recording:
             self._record(recording, vector, outputs, data or {})
 
     def _record(
@@ -53,7 +59,7 @@ class Tape:
     ) -> None:
         inputs = recording.new_input(vector.type.shape, moves=True)
         held = {tensor: recording.new_input(x.shape, moves=False) for tensor, x in data.items()}
-        results = [as_terms(array) for array in unroll(outputs, {vector: inputs} | held, recording)]
+        results = _results(outputs, {vector: inputs} | held, data, recording)
         self.n_inputs = inputs.size
         self.shapes = [array.shape for array in results]
         self._ends = np.cumsum([array.size for array in results])
@@ -79,6 +85,7 @@ class Tape:
         """Compute, once, all that depends on the data alone."""
         self._given, self.constants = given, np.empty(self._set_up[0][machine.OUTPUTS])
         machine.run(*self._set_up, given, self.constants)
+        self.failures.raise_own()
 
     def with_data(self, arrays: Mapping[str, Array]) -> "Tape":
         """The same function of other data, by name."""
@@ -99,6 +106,8 @@ class Tape:
         else:
             rows = inputs.reshape(-1, self.n_inputs), outputs.reshape(-1, self.n_outputs)
             machine.run_rows(self.program, self.constants, *rows)
+        if self.failures.pending:
+            self.failures.raise_own()
         return outputs
 
     def split(self, outputs: np.ndarray) -> list[np.ndarray]:
@@ -106,6 +115,28 @@ class Tape:
         parts = np.split(outputs, self._ends[:-1], axis=-1)
         leading = outputs.shape[:-1]
         return [part.reshape(leading + dims) for part, dims in zip(parts, self.shapes, strict=True)]
+
+
+def _results(
+    outputs: Sequence[Tensor],
+    given: dict[Tensor, np.ndarray],
+    data: Mapping[Tensor, Array],
+    recording: Recording,
+) -> list[np.ndarray]:
+    """The terms of each output: unrolled if they can be, and otherwise left to PyTensor."""
+    if any(output.dtype.startswith("complex") for output in outputs):
+        raise SpecificationError(
+            "The model gives a complex number where a real one is needed: take its abs or real."
+        )
+    results = dict(zip(outputs, unroll(outputs, given, recording), strict=True))
+    stuck = {key: x for key, x in results.items() if isinstance(x, InexpressibleError)}
+    if stuck:
+        reason = str(next(iter(stuck.values())))
+        results.update(
+            zip(stuck, on_pytensor([*stuck], given, data, recording, reason), strict=True)
+        )
+    arrays = (np.asarray(results[output]) for output in outputs)
+    return [x if x.dtype == object else x.astype(float).astype(object) for x in arrays]
 
 
 def _live_steps(recording: Recording, outputs: Sequence[Any]) -> list[Term | Call]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from math import inf, prod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +31,7 @@ _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
     m.LESS: np.less,
     m.LESS_EQUAL: np.less_equal,
     m.EQUAL: np.equal,
+    m.SINGLE: np.float32,
     m.KEEP_IF: lambda a, b: a if b else 0.0,
 }
 
@@ -37,7 +39,7 @@ _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
 class Term:
     """An input, an element of a call's result, or an operation on earlier terms and floats."""
 
-    __slots__ = ("code", "depth", "live", "moves", "operands", "recording")
+    __slots__ = ("code", "depth", "largest", "live", "moves", "operands", "recording")
 
     def __init__(
         self, recording: "Recording", code: int, operands: tuple[Any, ...], moves: bool, depth: int
@@ -47,6 +49,8 @@ class Term:
         self.moves = moves
         #: The length of the longest chain of steps that leads to it.
         self.depth = depth
+        #: If it is known to be a whole number, a bound on its size.
+        self.largest = inf
         self.live = False
 
     def __add__(self, other: Any) -> Any:
@@ -112,8 +116,10 @@ class Call:
 class Recording:
     """Operations and calls in the order of their creation, each distinct one recorded once."""
 
-    def __init__(self) -> None:
+    def __init__(self, failures: Any) -> None:
         self.steps: dict[tuple[Any, ...], Any] = {}
+        #: Where the calls to Python leave their exceptions.
+        self.failures = failures
 
     def new_input(self, shape: tuple[int, ...], *, moves: bool) -> np.ndarray:
         terms = [Term(self, INPUT, (), moves, 0) for _ in range(int(np.prod(shape)))]
@@ -133,6 +139,18 @@ class Recording:
                 [Term(self, RESULT, operands, moves, depth) for _ in range(size)] for size in sizes
             ]
         return self.steps[key].results
+
+    def call_for_arrays(
+        self, entry: Any, inputs: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
+    ) -> list[np.ndarray]:
+        """As `call`, for results in C order."""
+        results = self.call(entry, inputs, [prod(shape) for shape in shapes])
+        return [np.array(x, object).reshape(s) for x, s in zip(results, shapes, strict=True)]
+
+    def check(self, entry: Any, condition: Term) -> None:
+        """A call that has no results, and is made all the same."""
+        inputs = [np.array(condition, object)]
+        self.steps[(entry,)] = Call(entry, inputs, condition.moves, condition.depth + 1, live=True)
 
     def close(self) -> None:
         """Break the cycles among the terms, so that they go without a garbage collection."""
