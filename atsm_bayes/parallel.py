@@ -27,8 +27,13 @@ def _single_threaded(function: Callable[[Any], Any], job: Any) -> Any:
 
 
 def usable_cores() -> int:
-    """One inside a job that an executor runs, since other jobs have the rest."""
-    return 1 if _IN_WORKER.get() else os.cpu_count() or 1
+    """Those that this process's affinity and its container's quota allow.
+
+    One inside a job that an executor runs, since other jobs have the rest.
+    """
+    import loky
+
+    return 1 if _IN_WORKER.get() else loky.cpu_count()
 
 
 def run_each[Job, Outcome](
