@@ -3,6 +3,8 @@
 Numba's own cache does not notice a change to the kernels that a kernel calls, depends on where the
 package is installed, and keeps an index that two processes can corrupt. Here each compiled
 signature is one file, named by all that it depends on and written whole.
+
+Loading a file runs the code in it, so none is read from where another user could have put it.
 """
 
 import hashlib
@@ -17,33 +19,20 @@ from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
 from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from platformdirs import user_cache_path
 
 from atsm_bayes.errors import notify
-from atsm_bayes.files import replacing
+from atsm_bayes.files import make_private_folder, replacing, why_untrusted
+from atsm_bayes.kernels.fingerprint import fingerprint
 
-_VERSIONS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
+_VERSIONS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-
-
-@cache
-def _sources(path: Path) -> frozenset[Path]:
-    """A module's file, and those of the kernel modules that it imports, directly or not."""
-    imported = re.findall(
-        r"^from atsm_bayes\.((?:kernels|tape)\.[\w.]+) import", path.read_text("utf-8"), re.M
-    )
-    files = (Path(__file__).parents[1] / f"{name.replace('.', '/')}.py" for name in imported)
-    return frozenset({path}).union(*(_sources(file) for file in files if file.exists()))
-
-
-@cache
-def source_digest(file: str) -> str:
-    """Changes whenever a kernel in `file`, or one that it calls, may have changed."""
-    sources = _sources(Path(file)) if Path(file).is_file() else []
-    return hashlib.sha256(b"".join(sorted(path.read_bytes() for path in sources))).hexdigest()[:16]
+# The folders that the user has been told about.
+_DISTRUSTED: set[Path] = set()
 
 
 def cache_folder() -> Path:
@@ -59,26 +48,45 @@ def _say_once_that_nothing_is_kept(folder: Path) -> None:
     )
 
 
+def _is_trusted(*paths: Path) -> bool:
+    folder = cache_folder()
+    reason = next(filter(None, map(why_untrusted, (folder, *paths))), None)
+    if reason and folder not in _DISTRUSTED:
+        _DISTRUSTED.add(folder)
+        notify(
+            f"Kernels are compiled afresh and not loaded from {folder}, since {reason}: "
+            "take that access away, or set ATSM_CACHE_DIR to a folder of your own."
+        )
+    return reason is None
+
+
 class DiskCache(NullCache):
-    """For one function. `variant` tells apart closures that share their source."""
+    """For one function. `context` is whatever else decides its code, such as compiler options."""
 
-    def __init__(self, function: Callable[..., Any], variant: str = "") -> None:
-        file = function.__code__.co_filename
-        self._folder = f"{Path(file).stem}-{source_digest(file)}"
+    def __init__(self, function: Callable[..., Any], *context: Any) -> None:
+        self._function, self._context = function, context
+        module = str(function.__module__)
+        digest = hashlib.sha256(module.encode()).hexdigest()[:8]
+        self._folder = re.sub(r"\W", "", module.rpartition(".")[2]) + f"-{digest}"
         self._name = re.sub(r"\W", "", function.__name__)
-        self._identity = function.__module__, function.__code__.co_firstlineno, variant
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        arguments = [*map(str, sigutils.normalize_signature(signature)[0])]
-        key = repr((self._identity, arguments, codegen.magic_tuple(), _VERSIONS))
-        name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.kernel"
-        return cache_folder() / self._folder / name
+    def _path(self, signature: Any, codegen: Any) -> Path | None:
+        """Found at each use, and not on decoration, when what the function calls may not exist."""
+        arguments = tuple(sigutils.normalize_signature(signature)[0])
+        settings = numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        machine = repr((codegen.magic_tuple(), settings, _VERSIONS))
+        key = fingerprint(self._function, self._context, arguments, machine)
+        return None if key is None else cache_folder() / self._folder / f"{self._name}-{key}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """None if the file is missing or damaged. Numba then compiles, and saves over it."""
+        """None if the file is missing, damaged or not trusted. Numba then compiles, and saves."""
         context.refresh()
+        path = self._path(signature, context.codegen())
         try:
-            content = self._path(signature, context.codegen()).read_bytes()
+            # In this order: a path that exists and is trusted cannot then be swapped for another.
+            if path is None or not (path.is_file() and _is_trusted(path, path.parent)):
+                return None
+            content = path.read_bytes()
         except OSError:
             return None
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -89,10 +97,14 @@ class DiskCache(NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # It holds addresses in this process.
             return
-        path, payload = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        path = self._path(signature, compiled.codegen)
+        if path is None or not _is_trusted(path.parent):
+            return
+        payload = serialize.dumps(compiled._reduce())
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            make_private_folder(path.parent)
             with replacing(path) as temporary:
+                temporary.chmod(0o600)
                 temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
         except OSError:
             _say_once_that_nothing_is_kept(cache_folder())

@@ -32,7 +32,7 @@ def _jit(function: Callable[..., Any], pipeline: type, **options: Any) -> Any:
         function, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=pipeline, **options
     )
     if Path(function.__code__.co_filename).is_file() and not function.__closure__:
-        compiled._cache = DiskCache(function)
+        compiled._cache = DiskCache(function, compiled.targetoptions, pipeline)
     return compiled
 
 
@@ -56,14 +56,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH, forceinline=True)
 
 
-def c_function(function: Callable[..., Any], signature: Any, variant: str = "") -> Any:
-    """A kernel that foreign code calls by its address. It is compiled, or loaded, at once.
-
-    For a closure, `variant` must stand for all that it closes over.
-    """
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """A kernel that foreign code calls by its address. It is compiled, or loaded, at once."""
     options = {"error_model": "numpy", "fastmath": _FAST_MATH}
     compiled = CFunc(function, (signature.args, signature.return_type), {}, options, Whole)
-    compiled._cache = DiskCache(function, variant)
+    compiled._cache = DiskCache(function, options, Whole)
     compiled.compile()
     return compiled
 

@@ -1,6 +1,7 @@
 """The one Op that puts a numba kernel into a PyTensor graph."""
 
 import re
+import secrets
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import import_module
@@ -14,11 +15,8 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.kernels.cache import source_digest
+from atsm_bayes.kernels.fingerprint import fingerprint
 from atsm_bayes.kernels.jit import Size, fixed_size
-
-# Raise this when the code that `_funcify` writes changes.
-_WRAPPER_VERSION = 1
 
 
 class Argument(NamedTuple):
@@ -204,5 +202,5 @@ def _funcify(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], i
     wrapper = compile_numba_function_src(
         source, "kernel_op", {"kernel": op.kernel, "np": np, "__name__": __name__}
     )
-    digest = source_digest(op.kernel.py_func.__code__.co_filename)
-    return numba_njit(wrapper), int(f"{digest}{static:04x}{_WRAPPER_VERSION:02x}", 16)
+    # With no fingerprint, a key that is never met again keeps PyTensor from reusing the code.
+    return numba_njit(wrapper), int(fingerprint(op.kernel, source) or secrets.token_hex(12), 16)

@@ -31,8 +31,8 @@ class KernelEntry:
         self._leading, self._kinds = leading, kinds
         self._argument_types = (*map(numba.typeof, leading), *kinds)
         kernel.compile(self._argument_types)
-        self._compiled = kernel.overloads[self._argument_types]
-        returned = self._returned = self._compiled.signature.return_type
+        compiled = kernel.overloads[self._argument_types]
+        returned = self._returned = compiled.signature.return_type
         self._result_types = (
             tuple(returned) if isinstance(returned, types.BaseTuple) else (returned,)
         )
@@ -42,18 +42,13 @@ class KernelEntry:
         ):
             raise TypeError(f"{kernel.__name__} must return floats and contiguous float arrays.")
         call = intrinsic(lambda typing_context, memory, known, layout: (ENTRY, self._generate))
-        # The kernel's address is read from the layout, so that this code can be cached. The sizes
-        # are written into the code, and large ones share a type, so their values tell it apart.
+        # The kernel's address is read from the layout, so that this code can be cached. Its key
+        # takes in all the attributes set so far, and among them the sizes written into the code.
         self._function = c_function(
-            lambda memory, known, layout: call(memory, known, layout),
-            ENTRY,
-            f"{returned} {leading} {[*map(str, self._argument_types)]}",
+            lambda memory, known, layout: call(memory, known, layout), ENTRY
         )
-        name = self._compiled.fndesc.llvm_func_name
-        self.addresses = (
-            self._function.address,
-            self._compiled.library.get_pointer_to_function(name),
-        )
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        self._compiled, self.addresses = compiled, (self._function.address, address)
 
     def _generate(self, context: Any, builder: Any, signature: Any, pointers: Any) -> Any:
         memory, constants, layout = pointers

@@ -170,7 +170,8 @@ def _batched(op: Blockwise, node: Apply, inputs: Arrays, recording: Recording) -
 
 def _checked(node: Apply, inputs: Arrays, recording: Recording) -> np.ndarray:
     """The value that a CheckAndRaise guards."""
-    op, holds = node.op, 1.0
+    op = node.op
+    holds: Any = 1.0
     for condition in inputs[1:]:
         holds = holds * as_terms(condition)[()]
     # PyMC's checks on a distribution's parameters, which it turns into minus infinity too.
