@@ -6,7 +6,7 @@ import sys
 FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
 PAGES = {
     "performance": ["command", "speed", "efficiency", "workers", "backtest", "premia"],
-    "reliability": ["calibration", "robustness"],
+    "reliability": ["calibration", "robustness", "seeds"],
     "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
 }
 

@@ -1,4 +1,6 @@
-"""Five countries' panels, each at about eight maturities."""
+"""Five countries' panels, each at about eight maturities, and six markets' files."""
+
+from functools import cache
 
 import atsm_bayes as ab
 from benchmarks.shared import shared_data
@@ -15,6 +17,15 @@ PANELS = {
     "ECB": ("ea_ecb_aaa_zero_daily.csv", {}, None),
     "Japan": ("jp_mof_jgb_daily.csv", {"yield_type": "par"}, [12, 24, 36, 48, 60, 84, 120, 240]),
 }
+MARKETS = {
+    "US": PANELS["Liu-Wu"][:2],
+    "Germany": PANELS["Bundesbank"][:2],
+    "ECB": PANELS["ECB"][:2],
+    "Japan": PANELS["Japan"][:2],
+    "Canada": ("ca_boc_zero_monthly.csv", {}),
+    "Switzerland": ("ch_snb_zero_monthly.csv", {"compounding": "annual"}),
+}
+MACRO = ["inflation", "ip_growth"]
 
 
 def panel(name):
@@ -24,3 +35,21 @@ def panel(name):
         return ab.datasets.us_treasury().to_zero().select("1990-01", maturities=maturities)
     data = ab.read_yields(shared_data(file), **options).resample("monthly").to_zero()
     return data.select(maturities=maturities)
+
+
+@cache
+def _monthly(market):
+    file, options = MARKETS[market]
+    return ab.read_yields(shared_data(file), **options).resample("monthly")
+
+
+def window(market, start, end, maturities):
+    """Monthly zero yields of one market. Par yields are converted from these maturities alone."""
+    return _monthly(market).select(start, end, maturities).to_zero()
+
+
+def with_macro(data):
+    """US yields with the bundled macro series, over the dates that both have."""
+    macro = ab.datasets.us_treasury().macro[MACRO].dropna()
+    yields = data.yields.loc[data.dates.isin(macro.index)].add_prefix("m")
+    return ab.YieldPanel.from_frame(yields, macro=macro.loc[yields.index], units="percent")

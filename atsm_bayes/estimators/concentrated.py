@@ -43,8 +43,7 @@ def estimate(
     else:
         ends = run_all(partial(_climb, problem, ridge, rounds), list(free), executor)
         optima = reduce(merge, ends, list[Optimum]())
-    points = np.array([profile.normalised(profile.point(optimum.free)) for optimum in optima])
-    table = _table(profile, optima, points)
+    points, table = tabulate(profile, optima)
     best = first_proper(table)
     result = result_at(profile, points[best], optima[best].converged)
     if not optima[best].converged:
@@ -75,14 +74,16 @@ def _climb(problem: Problem, ridge: float, rounds: int, start: Array) -> Optimum
     return maximise(Concentration(problem, ridge).density, start, rounds=rounds)
 
 
-def _table(profile: Concentration, optima: Sequence[Optimum], points: Array) -> pd.DataFrame:
+def tabulate(profile: Concentration, optima: Sequence[Optimum]) -> tuple[Array, pd.DataFrame]:
+    """The point of each optimum, and a table of them."""
+    points = np.array([profile.normalised(profile.point(optimum.free)) for optimum in optima])
     problem, height = profile.problem, "penalised_loglik" if profile.ridge else "loglik"
     columns = {height: [optimum.value for optimum in optima]} | search_columns(optima)
     columns["at_bounds"] = ["; ".join(profile.at_bounds(point)) for point in points]
     regions = [profile.family.region(problem.values(point)) for point in points]
     if regions[0] is not None:
         columns["region"] = regions
-    return optima_table(problem, points, **columns)
+    return points, optima_table(problem, points, **columns)
 
 
 def result_at(profile: Concentration, point: Array, converged: bool) -> Result:

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.estimators.bootstrap import Estimator, run_estimator
 from atsm_bayes.estimators.mcse import outcome_of
-from atsm_bayes.estimators.surface import Surface, distinct, result_of
+from atsm_bayes.estimators.surface import End, Surface, distinct, result_of
 from atsm_bayes.families.regressions import Regressions
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
@@ -22,7 +22,7 @@ from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.transforms import Values
 
-_STARTS = 6
+_STARTS = 8
 
 
 def estimate(
@@ -43,8 +43,8 @@ def estimate(
 
 @dataclass(frozen=True)
 class Concentrated(Estimator):
-    starts: int
-    rounds: int
+    starts: int = _STARTS
+    rounds: int = 15
 
     @cached_property
     def _closed(self) -> set[str]:
@@ -89,12 +89,16 @@ class Concentrated(Estimator):
             point = point[space.spans["Sigma_e"]].set(pt.sqrt(squares / cells))
         return point
 
-    def fit(self, regressions: Regressions, rng: np.random.Generator) -> Result:
-        statistics, whole = self.family.statistics(regressions), Surface(self.problem)
+    def maxima(self, regressions: Regressions, rng: np.random.Generator) -> list[End]:
+        statistics = self.family.statistics(regressions)
         starts = map(self.problem.point, islice(self.family.guesses(regressions, rng), self.starts))
-        ends = distinct(
+        return distinct(
             [self._surface.maximise_likelihood(x, statistics, self.rounds) for x in starts]
         )
+
+    def fit(self, regressions: Regressions, rng: np.random.Generator) -> Result:
+        statistics, whole = self.family.statistics(regressions), Surface(self.problem)
+        ends = self.maxima(regressions, rng)
         return result_of(whole, ends, whole.covariance(ends[0].point, statistics, observed=True)[0])
 
     def refit(self, regressions: Regressions, table: Array, estimate: Array) -> Array | str:

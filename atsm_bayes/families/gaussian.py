@@ -18,6 +18,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
+from atsm_bayes.families.root_profile import RootProfile
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
@@ -288,14 +289,13 @@ class Gaussian(Family):
             "span_loading": np.linalg.lstsq(states - dynamics.mean, beyond)[0].T,
             "Lambda": Free(dynamics.transition),
         }
-        error_sd, spread = guesses.residual_sd(self._filled, n), 0.0
-        while True:
+        error_sd = guesses.residual_sd(self._filled, n)
+        for turn, speeds in enumerate(RootProfile(self, self.n_roots).starts(rng)):
             errors = np.full(len(self.periods), error_sd)
-            if spread:  # Modes differ in which maturities they fit tightest.
+            if turn:  # Modes differ in which maturities they fit tightest.
                 errors[rng.choice(errors.size, min(n, errors.size), replace=False)] /= 5
             yield start | {
-                "kappa_1": 0.02 + 0.04 * spread * rng.normal(),
-                "kappa_gap": 0.5 * np.exp(spread * rng.normal(size=self.n_roots - 1)),
+                "kappa_1": speeds[0],
+                "kappa_gap": np.diff(speeds),
                 "error_sd": error_sd if self.settings.errors == "common" else errors,
             }
-            spread = 1.0

@@ -3,6 +3,7 @@
 Any macro series are unspanned: they forecast the portfolios, but do not enter prices.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from atsm_bayes.families.hamilton_wu.reading import stepwise_of
 from atsm_bayes.families.hamilton_wu.transforms import FallingRoots
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions
+from atsm_bayes.families.root_profile import RootProfile
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import gaussian_loadings
@@ -50,7 +52,7 @@ class Jsz(ExactlyPriced):
         "mcse": "atsm_bayes.estimators.mcse:estimate",
     }
     long_run_means = ("mean_P",)
-    n_starts = 4
+    n_starts = 8
 
     def __init__(self, settings: JszSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -131,13 +133,14 @@ class Jsz(ExactlyPriced):
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         steps = stepwise_of(self, regressions, macro=False)
         known = self.dynamics_of(regressions) | {"Sigma_e": np.sqrt(np.mean(steps.error_sd**2))}
-        speeds = steps.real_speeds(steps.best)
-        while True:
+        for speeds in itertools.chain([steps.real_speeds(steps.best)], self._profiled(rng)):
             drift = self.years * speeds[0] * np.nanmean(self.yields[:, -1])
             yield known | {"lambda_Q": 1 - self.years * speeds, "k_inf_Q": drift}
-            speeds = np.cumsum(
-                np.r_[0.02, np.full(self.n_curve - 1, 0.4)] * rng.lognormal(size=self.n_curve)
-            )
+
+    def _profiled(self, rng: np.random.Generator) -> Iterator[Array]:
+        """The speeds of this family's roots, which are per period and not compounded."""
+        for speeds in RootProfile(self, self.n_curve).starts(rng):
+            yield -np.expm1(-self.years * speeds) / self.years
 
     def equivalents(self, values: Mapping[str, Array]) -> Iterator[Guess]:
         signs = np.where(values["Sigma_P"].diagonal() < 0, -1.0, 1.0)

@@ -1,14 +1,13 @@
 """Find the local maxima of a density, from many starts."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
-from scipy.optimize import minimize
 
 from atsm_bayes.errors import EstimationError
+from atsm_bayes.inference.bfgs import ascend
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.kernels.jit import Array
@@ -60,9 +59,9 @@ def maximise(
     x, axes = start, 1e-2 * np.eye(density.size)
     value, gradient = density(x)
 
-    def downhill(z: Array) -> tuple[float, Array]:
+    def uphill(z: Array) -> tuple[float, Array]:
         height, slope = density(x + axes @ z)
-        return -height, -slope @ axes
+        return height, slope @ axes
 
     for attempt in count():
         for other in known:
@@ -76,12 +75,10 @@ def maximise(
         level = np.sum((gradient @ axes) ** 2) / 2 < _GAIN
         if (level and least > -0.5) or attempt == rounds:
             break
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # The line search reports each wall that it meets.
+        with np.errstate(all="ignore"):
             # A nudge, since BFGS cannot leave a saddle at which the slope is zero.
             origin = np.full(density.size, 0.1 if level else 0.0)
-            options = {"gtol": 1e-5, "maxiter": 30 + 2 * density.size}
-            step = minimize(downhill, origin, jac=True, method="BFGS", options=options).x
+            step = ascend(uphill, origin, 30 + 2 * density.size)
         if not density(x + axes @ step)[0] > value:
             step = _backtrack(density, x, axes, gradient @ axes, value)
         if not step.any():

@@ -37,10 +37,17 @@ class Mode:
     log_mass: float  # rough
 
 
+def find_peaks(
+    problem: Problem, rng: np.random.Generator, starts: int | None = None
+) -> list[Optimum]:
+    """The distinct ends of so many climbs of the posterior, highest first."""
+    density = problem.posterior
+    return search(density, problem.starts(density, rng, starts), least_gain=0.01)
+
+
 def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = None) -> list[Mode]:
     """The distinct modes of the posterior that so many climbs reach, heaviest first."""
-    density = problem.posterior
-    peaks = search(density, problem.starts(density, rng, starts), least_gain=0.01)
+    density, peaks = problem.posterior, find_peaks(problem, rng, starts)
     modes: list[Mode] = []
     for peak in peaks:
         # A bump within the bulk of a higher mode is part of that mode.
