@@ -7,7 +7,7 @@ It is the physical transition of the latent factors that is triangular here.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
+from itertools import count, cycle, product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -75,7 +75,7 @@ class AngPiazzesi(ExactlyPriced):
     Settings = LagSettings
     methods: ClassVar = METHODS
     feedback = False
-    n_starts = 8
+    n_starts = 12
 
     def __init__(self, settings: LagSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel, settings.lags)
@@ -247,6 +247,20 @@ class AngPiazzesi(ExactlyPriced):
                 break
         return prices
 
+    def _macro_pricing(
+        self, regressions: Regressions, rng: np.random.Generator
+    ) -> Iterator[dict[str, Array]]:
+        """Endless loadings of the short rate, with each pattern of signs in turn, and prices.
+
+        The loadings are as small as a macro shock's effect on impact. Those of regression (23) are
+        many times larger, and with random prices would put the start far from any mode.
+        """
+        (slopes, _, cov), n = regressions[0], self.n_macro
+        impact = np.abs(regressions[1].coefficients[:, -n:]).mean(axis=0)
+        for signs in cycle(product((1.0, -1.0), repeat=n)):
+            prices = self._random_prices(slopes, np.linalg.cholesky(cov), rng)
+            yield {"delta_1m": impact * signs, "Lambda_mm": prices}
+
     def equivalents(self, values: Mapping[str, Array]) -> Iterator[Guess]:
         model = Structure(
             np.zeros(self.n_curve),
@@ -273,7 +287,12 @@ class AngPiazzesi(ExactlyPriced):
         shrink = min(1.0, 0.99 / float(spectral_radius(companion(slopes))))
         slopes = slopes * np.repeat(shrink ** np.arange(1, self.lags + 1), self.n_macro)
         macro = self._macro_part(slopes, cov)
-        for guess in self.guesses(self.regressions, rng):
+        guesses = self.guesses(self.regressions, rng)
+        first, pricing = next(guesses), self._macro_pricing(self.regressions, rng)
+        for turn in count():
+            # The two blocks have modes of their own, and the macro block's are the harder to find.
+            guess = next(guesses) if turn % 5 == 4 else first
+            guess = {**guess, **next(pricing)} if turn else guess
             rho = np.array(guess["rho_ll"])
             np.fill_diagonal(rho, rho.diagonal().clip(-0.9, 0.995) - 1e-3 * np.arange(len(rho)))
             prices = guess["Lambda_ll"] + rho - guess["rho_ll"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import count as count_from
+from itertools import chain, cycle
 from typing import Any
 
 import numpy as np
@@ -301,12 +301,27 @@ class ChibErgashev(Family):
         )
         return latent @ np.linalg.inv(np.linalg.cholesky(guesses.autoregression(latent).cov)).T
 
+    def _misfit_following(self, followed: int) -> float:
+        """Roughly minus the log-likelihood of a date, if one latent factor follows this yield."""
+        known = np.c_[np.ones(len(self.filled)), guesses.fill_gaps(self.macro)]
+        known = np.c_[known, self.filled[:, followed]]
+        others = np.delete(self.filled, followed, axis=1)
+        errors = others - known @ np.linalg.lstsq(known, others)[0]
+        spreads = np.r_[errors.std(axis=0), np.diff(self.filled[:, followed]).std()]
+        return float(np.log(spreads + 1e-6).sum())
+
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        """Modes differ in the yield that the latent factor follows, so each takes a turn."""
+        """Modes differ in the yield that the latent factor follows, so each takes a turn.
+
+        They also differ in the macro factors' dynamics, which later turns shake. Those go to the
+        yields that are best to follow.
+        """
         k, count = self.n_latent, len(self.periods)
-        for turn in count_from(count // 2):
-            others = rng.permutation(np.delete(np.arange(count), turn % count))[: k - 1]
-            tightest = np.array([turn % count, *others])
+        ranked = sorted(range(count), key=self._misfit_following)
+        best = ranked[: max(2, count // 3)] if k == 1 else ranked
+        for turn, followed in enumerate(chain(ranked, cycle(best))):
+            others = rng.permutation(np.delete(np.arange(count), followed))[: k - 1]
+            tightest = np.array([followed, *others])
             states = np.hstack([self._latent_guess(tightest), guesses.fill_gaps(self.macro)])
             dynamics = guesses.autoregression(states, 0.99)
             centred = states - dynamics.mean
@@ -315,7 +330,7 @@ class ChibErgashev(Family):
             root = np.linalg.cholesky(dynamics.cov[k:, k:])
             G = dynamics.transition.copy()
             G[:k, :k] = np.tril(G[:k, :k])
-            if turn >= count // 2 + count:  # On later rounds, shake the macro factors' dynamics.
+            if turn >= count:
                 G *= rng.uniform(0.0, 1.5, G.shape) * (1 - np.eye(self.size)) + np.eye(self.size)
             yield {
                 "G": Free(G),

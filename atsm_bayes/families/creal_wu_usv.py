@@ -6,7 +6,7 @@ each factor whose variance it moves, another whose risk-neutral root is the squa
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from atsm_bayes.families.creal_wu import starts
 from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, block_diagonal
 from atsm_bayes.families.creal_wu.paper import f_per_g, in_the_papers_rotation
 from atsm_bayes.families.portfolios import Exact
+from atsm_bayes.families.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.ops import volatility as ops
 from atsm_bayes.ops.linalg import Tensor
 from atsm_bayes.prior.parameters import Coords, Parameter
@@ -67,7 +68,7 @@ class Unspanned(CurveModel):
         "ml": "atsm_bayes.estimators.concentrated:estimate",
         "mcem": "atsm_bayes.estimators.mcem:estimate",
     }
-    n_starts = 3
+    n_starts = 5
 
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel, 3)
@@ -167,15 +168,18 @@ class Unspanned(CurveModel):
         }
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        slowest, middle, fastest = starts.fitted_speeds(self)
-        for round_ in count():
+        """Near unrestricted speeds from each part of their region, with these roots' ties."""
+        least = -np.inf if self.settings.roots == "psi-phi-phi2" else SLOWEST_STATIONARY
+        rough = chain([starts.fitted_speeds(self)], RootProfile(self, 3, least).starts(rng))
+        for round_, (slowest, middle, fastest) in enumerate(rough):
             wobble = np.exp((0.4 if round_ else 0.0) * rng.standard_normal(5))
             match self.settings.roots:
                 case "phi-phi2-psi":
                     first = wobble[0] * (slowest + middle) / 3
                     speeds = [first, 2 * first, 2 * first + wobble[1] * (fastest - middle)]
                 case "psi-phi-phi2":
-                    second = slowest + wobble[0] * np.sqrt((middle - slowest) * fastest / 2)
+                    gap = wobble[0] * np.sqrt((middle - slowest) * abs(fastest) / 2)
+                    second = max(slowest + gap, SLOWEST_STATIONARY)
                     speeds = [slowest, second, 2 * second]
                 case "phi-psi-phi2":
                     speeds = wobble[0] * middle * np.array([0.5, 0.75, 1.0])

@@ -17,6 +17,8 @@ from atsm_bayes.families.base import Family
 from atsm_bayes.families.least_squares import levenberg_marquardt
 from atsm_bayes.kernels.jit import Array
 
+#: A floor on the speeds, for families whose risk-neutral dynamics must be stationary.
+SLOWEST_STATIONARY = 0.01
 # Speeds are a year. The grid is even in asinh(speed / _SLOW), and so finest around a unit root.
 _SLOW, _FASTEST = 0.1, 8.0
 # The most explosive root grows by this many logs over the longest maturity.
@@ -26,6 +28,8 @@ _MOST_LEVELS, _MOST_POINTS = 20, 1200
 _LEAST_GAP = 0.05
 # A start's roots are further apart, since a density is all but level in the log of a tiny gap.
 _START_GAP = 0.15
+# Valleys that differ by less than this are one, and so are starts by less than the second.
+_SAME, _FAR = 0.25, 0.7
 _MOST_REFINED = 4
 # The slowest, middle and fastest speeds: usual, all explosive, all slow, and mixtures of those.
 _PATTERNS = (
@@ -127,9 +131,14 @@ class RootProfile:
         found: list[Array] = []
         for end in sorted(ends, key=lambda end: end.squares):
             position = self._ordered(end.x)
-            if all(np.abs(position - other).max() > 0.25 for other in found):
+            if all(np.abs(position - other).max() > _SAME for other in found):
                 found.append(position)
         return [_speeds(position) for position in found]
+
+    def minima_beyond(self, speeds: Array) -> list[Array]:
+        """Starts in the valleys that are far from these rising speeds."""
+        positions = (self._ordered(_positions(each), _START_GAP) for each in self.minima)
+        return [_speeds(x) for x in positions if np.abs(x - _positions(speeds)).max() > _FAR]
 
     def starts(self, rng: np.random.Generator) -> Iterator[Array]:
         """Endless rising speeds: each valley's, and then those of each pattern in turn.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ from atsm_bayes.families.creal_wu.coordinates import (
 )
 from atsm_bayes.families.creal_wu.paper import in_the_papers_rotation
 from atsm_bayes.families.portfolios import Exact
+from atsm_bayes.families.root_profile import RootProfile
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import volatility as ops
@@ -99,7 +100,7 @@ class Spanned(CurveModel):
             settings, panel, settings.n_factors, settings.n_volatility, settings.n_hidden
         )
         self.spills = self.n_spanned > 1 and not settings.diagonal
-        self.n_starts = max(4, 2 * len(settings.searched()))
+        self.n_starts = max(8, 2 * len(settings.searched()))
 
     @property
     def coords(self) -> Coords:
@@ -339,13 +340,17 @@ class Spanned(CurveModel):
         return str(starts.Region(tuple(np.sort(ranks)), tuple(values["delta_1h"][ranks.argsort()])))
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        """Each region in turn: first at the best guess, and then ever again at random."""
-        speeds = starts.fitted_speeds(self)
+        """Each region in turn: at the best guess, in any other valley, and then at random."""
+        fitted, profile = starts.fitted_speeds(self), RootProfile(self, self.n_exact)
+        if not self.n_spanned:
+            for speeds in chain([fitted], profile.starts(rng)):
+                curve = starts.RoughCurve(self, speeds)
+                yield starts.gaussian_start(self, curve) | starts.speed_parameters(speeds)
+            return
+        valleys = [fitted, *profile.minima_beyond(fitted)]
         for round_ in count():
-            spread = 0.5 if round_ else 0.0
+            spread = 0.0 if round_ < len(valleys) else 0.5
             for region in self.settings.searched():
-                curve = starts.RoughCurve(self, starts.jittered(speeds, spread, rng))
-                if self.n_spanned:
-                    yield starts.spanned_start(self, curve, region, self.free_unit, spread, rng)
-                else:
-                    yield starts.gaussian_start(self, curve) | starts.speed_parameters(curve.speeds)
+                speeds = starts.jittered(fitted, spread, rng) if spread else valleys[round_]
+                curve = starts.RoughCurve(self, speeds)
+                yield starts.spanned_start(self, curve, region, self.free_unit, spread, rng)

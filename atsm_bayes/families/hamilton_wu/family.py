@@ -26,6 +26,7 @@ from atsm_bayes.families.hamilton_wu.transforms import (
 )
 from atsm_bayes.families.portfolios import Exact
 from atsm_bayes.families.regressions import Regressions
+from atsm_bayes.families.root_profile import RootProfile
 from atsm_bayes.families.settings import check_factors
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops.linalg import Tensor, invert
@@ -62,7 +63,7 @@ class HamiltonWu(ExactlyPriced):
     name = "hamilton-wu"
     Settings = LatentSettings
     methods: ClassVar = METHODS
-    n_starts = 6
+    n_starts = 12
 
     def __init__(self, settings: LatentSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -222,9 +223,12 @@ class HamiltonWu(ExactlyPriced):
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         steps = self._steps(regressions)
         yield self._named(self._normalised(steps.first()))
+        profiled = RootProfile(self, self.n_states).starts(rng)
         for attempt in count():
             if steps.just_identified and not self.n_macro:
                 polynomial = steps.from_random_roots(rng)
+            elif attempt % 3 == 1:
+                polynomial = steps.polynomial(np.exp(-self.years * next(profiled)))
             else:
                 # The roots that fit the cross-section best need not suit the rest of the model.
                 polynomial = steps.roots_near_best(rng) if attempt else steps.best
@@ -259,10 +263,25 @@ class HamiltonWu(ExactlyPriced):
             delta_1=np.r_[impact, latent.delta_1],
         )
 
+    def _mirrors(self, guess: Guess) -> Iterator[Guess]:
+        """With each latent factor reversed in all but its loading in the short rate.
+
+        That loading must be positive. Where the data put it near zero, this cuts one mode in two.
+        """
+        model = Structure(*(guess[name] for name in Structure._fields))
+        for factor in np.argsort(model.delta_1[self.n_macro :]):
+            signs = np.where(np.arange(self.n_curve) == factor, -1.0, 1.0)
+            delta_1 = model.delta_1.copy()
+            delta_1[self.n_macro + factor] /= 4
+            turned = rotations.rotated(model, np.diag(signs))._replace(delta_1=delta_1)
+            yield self._named(self._normalised(turned))
+
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         """The intercepts are left out, and so start at their conditional means."""
         tame = [self._named(self._normalised(self._unlinked()))] if self.n_macro else []
-        for guess in chain(tame, self.guesses(self.regressions, rng)):
+        guesses = self.guesses(self.regressions, rng)
+        best = [*tame, next(guesses)]
+        for guess in chain(best, self._mirrors(best[0]), guesses):
             model = Structure(*(guess[name] for name in Structure._fields))
             rho = within_radius(model.rho, 0.995)
             rho_q = within_radius(model.rho_Q, self._normal_form.largest - 0.003)

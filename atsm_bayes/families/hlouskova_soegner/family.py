@@ -25,6 +25,7 @@ from atsm_bayes.families.hlouskova_soegner.constraints import (
     Volatilities,
 )
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
+from atsm_bayes.families.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.ops import kalman_loglik
 from atsm_bayes.ops.diffusion import Diffusion, expm, quasi_loglik, riccati_loadings
@@ -287,6 +288,15 @@ class HlouskovaSoegner(MomentFamily):
         )
         return selection.predicted(self._moments, model, self.settings.central)
 
+    def _ladders(self, rng: np.random.Generator) -> Iterator[Array]:
+        """Risk-neutral speeds, those of the square-root factors first."""
+        yield np.geomspace(0.1, 1.5, self.d)
+        profile = RootProfile(self, self.d, SLOWEST_STATIONARY)
+        for turn, speeds in enumerate(profile.starts(rng)):
+            yield speeds
+            # Modes differ in whether the square-root factors are the slow ones.
+            yield np.roll(speeds, -1 - turn // 2 % max(self.d - 1, 1)) if turn % 2 else speeds
+
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         d, m, filled = self.d, self.m, guesses.fill_yields(self.yields)
         level = filled.mean(axis=1)
@@ -296,25 +306,24 @@ class HlouskovaSoegner(MomentFamily):
         slope = max(filled[:, -1].mean() - self.mean_short_yield, 0.0)
         # A square-root factor must have room to fall as far as the level of yields does.
         room = level.mean() - level.min() + level.std() if self.settings.shifted else level.mean()
-        spread = 0.0
-        while True:
+        for turn, ladder in enumerate(self._ladders(rng)):
+            spread = 0.6 if turn else 0.0
 
             def jitter(*shape: int, spread: float = spread) -> Array:
                 return np.exp(spread * rng.standard_normal(shape))
 
-            ladder = np.geomspace(0.1, 1.5, d) * jitter(d)
-            # Modes differ in whether the square-root factors are the slow ones.
-            ladder = rng.permutation(ladder) if spread and rng.random() < 0.4 else ladder
             first = m or d
             kappa = np.concatenate([np.sort(ladder[:first]), np.sort(ladder[first:])[::-1]])
             theta = max(room, 0.1) / max(m, 1) * jitter(m)
             sigma = volatility * jitter(d)
             sigma[:m] = np.minimum(sigma[:m] / np.sqrt(theta), np.sqrt(kappa[:m] * theta))
+            # Independent shocks move together only through a strong coupling, of either sign.
+            coupling = (0.0, -1.5, 1.5)[turn % 3] * np.tri(d - m, k=-1)
             yield {
                 "Sigma": sigma,
                 "B_x": 0.1 * jitter(m, d - m) ** 2,
                 **{f"beta_I_{x}": 0.01 * jitter(d, m) for x in _MEASURES},
-                **{f"beta_J_{x}": 0.2 * np.log(jitter(d - m, d - m)) for x in _MEASURES},
+                **{f"beta_J_{x}": coupling + 0.2 * np.tril(np.log(jitter(d - m, d - m))) for x in _MEASURES},
                 "kappa_Q": kappa,
                 "kappa_P": np.maximum(kappa, speed),
                 "theta_Q": theta + 2 * slope / max(m, 1),
@@ -323,4 +332,3 @@ class HlouskovaSoegner(MomentFamily):
                 "mean_short_rate": self.mean_short_yield,
                 "error_var": guesses.residual_sd(filled, d) ** 2 * 2,
             }
-            spread = 0.6

@@ -17,6 +17,7 @@ from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Family, Labelled
 from atsm_bayes.families.lemke.ratios import CappedRatios
 from atsm_bayes.families.lemke.settings import LemkeSettings
+from atsm_bayes.families.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.limits import check_mixture_cost
 from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
@@ -271,13 +272,19 @@ class Lemke(Family):
         widest = 2 * np.diff(self._filled, axis=0).std(axis=0).max()
         return changes.std(axis=1).clip(widest / 100, widest) / np.sqrt(self.years)
 
-    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+    def _rough_speeds(self, rng: np.random.Generator) -> Iterator[Array]:
         usual = np.r_[0.02, 0.6 * np.geomspace(1, 6 if self.size > 2 else 1, self.size - 1)]
+        # It comes first since independent shocks keep the roots apart, as the profile does not.
+        yield usual
+        yield from RootProfile(self, self.size, SLOWEST_STATIONARY).minima_beyond(usual)
+        # Slow, nearly collinear factors can be a mode of their own, as in Japanese yields.
+        for pace in cycle((0.15, 0.4, 1.0, 0.1, 2.0, 1.0)):
+            yield np.sort(pace * usual * np.exp(0.5 * rng.normal(size=self.size)))
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         error_sd, spread = guesses.residual_sd(self._filled, self.size), 0.0
         steps = (self.n_components - 1, len(self._mixed))
-        # Slow, nearly collinear factors can be a mode of their own, as in Japanese yields.
-        for pace in cycle((1.0, 0.15, 0.4, 1.0, 0.1, 2.0)):
-            speeds = np.sort(pace * usual * np.exp(0.5 * spread * rng.normal(size=self.size)))
+        for speeds in self._rough_speeds(rng):
             errors = np.full(self.periods.size, error_sd)
             if spread:  # Modes differ in which maturities they fit tightest.
                 errors[rng.choice(errors.size, self.size, replace=False)] /= 5
