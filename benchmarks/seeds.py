@@ -19,7 +19,7 @@ from atsm_bayes.estimators.concentration import Concentration
 from atsm_bayes.estimators.mcse import MinimumChiSquare
 from atsm_bayes.estimators.surface import distinct
 from atsm_bayes.inference.optimise import search
-from atsm_bayes.samplers.modes import find_peaks
+from atsm_bayes.samplers.modes import find_peaks, peaks_from
 from benchmarks import shared
 from benchmarks.panels import MARKETS, window, with_macro
 
@@ -96,7 +96,7 @@ class Posterior:
         return find_peaks(self.problem, rng)[0].value
 
     def climb(self, points):
-        ends = search(self.problem.posterior, self.problem.unconstrain(points), least_gain=0.01)
+        ends = peaks_from(self.problem, self.problem.unconstrain(points))
         return ends[0].value, self.problem.constrain(np.array([end.free for end in ends]))
 
 

@@ -224,6 +224,7 @@ class AngPiazzesi(ExactlyPriced):
         slopes, _, cov = regressions[0]
         macro = self._macro_part(slopes, cov) | self._shortest_yield_rule(self.system.table)
         macro |= {"lambda_m": np.zeros(n), "Lambda_mm": np.zeros((n, n))}
+        pricing = self._macro_pricing(regressions, rng)
         for attempt in count():
             model = steps.structure(steps.roots_near_best(rng)) if attempt else steps.first()
             if model is None:
@@ -235,7 +236,7 @@ class AngPiazzesi(ExactlyPriced):
                 rate = steps.shock_root[0, 0] * rng.lognormal(-0.5, 0.5, self.n_curve)
                 model = model._replace(rho=roots, rho_Q=roots, delta_1=rate, c_Q=0 * rate)
             if attempt > 1:
-                macro = macro | {"Lambda_mm": self._random_prices(slopes, macro["Sigma_mm"], rng)}
+                macro = macro | next(pricing)
             yield macro | self._latent_part(model)
 
     def _random_prices(self, slopes: Array, root: Array, rng: np.random.Generator) -> Array:

@@ -1,7 +1,8 @@
 """Find the local maxima of a density, from many starts."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -100,13 +101,29 @@ def _backtrack(density: Density, x: Array, axes: Array, newton: Array, value: fl
 
 
 def search(
-    density: Density, starts: Iterable[Array], *, rounds: int = 15, least_gain: float = 0.0
+    density: Density,
+    starts: Iterable[Array],
+    *,
+    rounds: int = 15,
+    least_gain: float = 0.0,
+    unwalled: Callable[[], Density | None] = lambda: None,
 ) -> list[Optimum]:
-    """The distinct ends of a climb from each start, highest first, with how often each was hit."""
+    """The distinct ends of a climb from each start, highest first, with how often each was hit.
+
+    A climb that meets a wall stalls there, however far below a mode. If `unwalled` gives the same
+    density without its walls, the climb goes on through them, and resumes where it is back inside.
+    """
+    climb = partial(maximise, density, rounds=rounds, least_gain=least_gain)
     found: list[Optimum] = []
     for start in starts:
         if np.isfinite(density(start)[0]):
-            end = maximise(density, start, rounds=rounds, least_gain=least_gain, known=found)
+            end = climb(start, known=found)
+            if not end.converged and (wider := unwalled()) is not None:
+                beyond = maximise(wider, end.free, rounds=rounds, least_gain=0.1).free
+                way = np.linspace(end.free, beyond, 21)
+                heights = [density(x)[0] for x in way]
+                if (best := int(np.argmax(heights))) > 0:
+                    end = climb(way[best], known=found)
             found = merge(found, end)
     if not found:
         raise EstimationError("No starting value gave a finite density: check the restrictions.")

@@ -244,7 +244,7 @@ class Problem:
         for start in islice(self.family.starts(rng), 20 * count):
             free = self.free_from_start(start)
             # Restrictions can put a start behind a wall, so widening clouds around it are tried.
-            for spread in (0.0, 0.03, 0.1, 0.3, 1.0):
+            for spread in (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0):
                 cloud = free + spread * rng.standard_normal((50 if spread else 1, self.size))
                 best = cloud[density.values(cloud).argmax()]
                 if np.isfinite(density(best)[0]):

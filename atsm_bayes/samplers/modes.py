@@ -7,6 +7,8 @@ bridge sampling measures the mass that they explored, and the draws are mixed in
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,12 +16,14 @@ import pandas as pd
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.bridge import bridge
+from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal, fit_bulk, rough_log_mass
 from atsm_bayes.inference.optimise import Optimum, search
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.kernels.jit import Array
 from atsm_bayes.samplers.chains import Chains, Run
+from atsm_bayes.tape import building
 
 # A peak this far below the highest, in log density, is not worth weighing.
 _HOPELESS = 40.0
@@ -28,6 +32,7 @@ _WORTH_SAMPLING = 1e-3
 # A mode whose measured weight is below this needs no diagnostics of its own.
 _MATTERS = 0.02
 _MOST_RUNS = 4
+_UNWALLED = WeakKeyDictionary[Problem, Density | None]()
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,25 @@ def find_peaks(
     problem: Problem, rng: np.random.Generator, starts: int | None = None
 ) -> list[Optimum]:
     """The distinct ends of so many climbs of the posterior, highest first."""
-    density = problem.posterior
-    return search(density, problem.starts(density, rng, starts), least_gain=0.01)
+    return peaks_from(problem, problem.starts(problem.posterior, rng, starts))
+
+
+def peaks_from(problem: Problem, starts: Array) -> list[Optimum]:
+    return search(problem.posterior, starts, least_gain=0.01, unwalled=partial(_unwalled, problem))
+
+
+def _unwalled(problem: Problem) -> Density | None:
+    """The posterior without the family's own walls, if it has any. It is unrolled once."""
+    if problem not in _UNWALLED:
+        with building():
+            point, values, log_jacobian = problem.space.constrain(problem.vector, problem.data)
+            family, total = problem.family, problem.space.log_prior(point) + log_jacobian
+            _UNWALLED[problem] = (
+                problem.density(total + family.log_likelihood(values))
+                if family.admissible(values)
+                else None
+            )
+    return _UNWALLED[problem]
 
 
 def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = None) -> list[Mode]:
