@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
+from atsm_bayes.files import make_private_folder, why_untrusted
 from atsm_bayes.parallel import open_executor, run_all
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -94,6 +95,8 @@ def main(name, tables):
 def _kept_job(function, folder, job):
     """`function(job)`, or what it gave in an earlier run that used this folder."""
     path = folder / (re.sub(r"\W+", "-", f"{function.__name__} {job}").strip("-") + ".pickle")
+    if reason := why_untrusted(folder) or why_untrusted(path):
+        raise SystemExit(f"Kept jobs are pickles, and {reason}: choose a folder of your own.")
     if not path.is_file():
         outcome = pickle.dumps(function(job))
         path.with_suffix(".part").write_bytes(outcome)
@@ -113,7 +116,7 @@ def main_of_jobs(name):
 
         def run(function, jobs):
             if options.keep:
-                options.keep.mkdir(parents=True, exist_ok=True)
+                make_private_folder(options.keep)
                 function = partial(_kept_job, function, options.keep)
             return run_all(function, jobs, executor)
 

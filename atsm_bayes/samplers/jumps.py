@@ -138,6 +138,9 @@ class Chain:
             tuning,
             self.rng,
         )
+        for target in self.targets:
+            target.tape.failures.raise_own()
+            target.back.failures.raise_own()
         self.present = int(visited[-1])
         self.x = xs[-1, : self.targets[self.present].kept.size]
         for which, target in enumerate(self.targets if tuning else ()):

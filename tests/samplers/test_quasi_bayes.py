@@ -1,5 +1,8 @@
 import numpy as np
+import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
+from pytensor.gradient import disconnected_grad
 from scipy import stats
 
 import atsm_bayes as ab
@@ -7,6 +10,7 @@ from atsm_bayes.inference.criterion import Conditions
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.weighting import Weighting, Weights
 from atsm_bayes.moments import MomentModel
+from atsm_bayes.samplers import jumps
 from atsm_bayes.samplers.chains import Run
 from atsm_bayes.samplers.jumps import Metropolis, Target, jump_between
 from atsm_bayes.samplers.quasi_bayes import batch_means
@@ -104,6 +108,25 @@ def test_the_papers_steps_need_and_get_their_hastings_ratio():
     with quietly():
         fit = model.sample(moves="paper", draws=5000, thin=200, tune=10, chains=2, seed=0)
     assert fit.idata.posterior["a"].mean() == pytest.approx(1.15, abs=0.003)
+
+
+def test_a_check_that_fails_in_a_sweep_reaches_the_caller(monkeypatch):
+    armed, sweep = [], jumps.advance
+    monkeypatch.setattr(jumps, "advance", lambda *state: armed.append(True) or sweep(*state))
+
+    @wrap_py([pt.dscalar], [pt.dscalar])
+    def checked(x):
+        if armed:
+            armed.clear()
+            raise IndexError("in the user's op")
+        return np.array(0.0)
+
+    def conditions(values):
+        return (values["y"] - values["a"] + checked(disconnected_grad(values["a"])))[:, None]
+
+    prior = {"a": {"distribution": "uniform", "lower": -5.0, "upper": 5.0}}
+    with quietly(), pytest.raises(IndexError, match="user's op"):
+        MomentModel(conditions, {"y": DATA["y"]}, prior).sample(moves="metropolis", seed=0)
 
 
 def test_inefficient_weights_get_a_sandwich():
