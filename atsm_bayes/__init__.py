@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from atsm_bayes.catalogue import zoo
+from atsm_bayes.api.catalogue import zoo
 from atsm_bayes.errors import (
     AtsmError,
     AtsmWarning,
@@ -14,16 +14,16 @@ from atsm_bayes.errors import (
     SpecificationError,
     StorageError,
 )
-from atsm_bayes.files import give_pytensor_a_folder as _give_pytensor_a_folder
+from atsm_bayes.support.files import give_pytensor_a_folder as _give_pytensor_a_folder
 
 if TYPE_CHECKING:
     from atsm_bayes import datasets, extend, moments, ops, steps
-    from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.api.fit import Fit, load
+    from atsm_bayes.api.model import Model, model
     from atsm_bayes.data import YieldPanel, read_yields
     from atsm_bayes.evaluation.backtest import backtest
     from atsm_bayes.evaluation.comparison import compare
-    from atsm_bayes.fit import Fit, load
-    from atsm_bayes.modelling import Model, model
+    from atsm_bayes.outputs.analysis.bands import quantiles
 
 __all__ = [
     "AtsmError",

@@ -17,7 +17,7 @@ period of the data. The state x has one element for each label in `coords["facto
 """
 
 from atsm_bayes.families.base import Family
-from atsm_bayes.prior.parameters import Free, Parameter, triangular
-from atsm_bayes.prior.transforms import Ordered, Stable
+from atsm_bayes.inference.prior.parameters import Free, Parameter, triangular
+from atsm_bayes.inference.prior.transforms import Ordered, Stable
 
 __all__ = ["Family", "Free", "Ordered", "Parameter", "Stable", "triangular"]

@@ -17,15 +17,15 @@ import pandas as pd
 from scipy import stats
 
 import atsm_bayes as ab
-from atsm_bayes.analysis.forecast import measure
-from atsm_bayes.analysis.simulation import simulate_history
-from atsm_bayes.inference.criterion import CANDIDATES, Conditions
+from atsm_bayes.families.shared.moments.criterion import CANDIDATES, Conditions
+from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
+from atsm_bayes.families.shared.moments.quasi_bayes import batch_means
+from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
 from atsm_bayes.inference.diagnostics import effective_size
 from atsm_bayes.inference.normal import Normal
-from atsm_bayes.inference.weighting import Weighting, weigh
-from atsm_bayes.samplers.chains import Run
-from atsm_bayes.samplers.jumps import Metropolis, Target, jump_between
-from atsm_bayes.samplers.quasi_bayes import batch_means
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.outputs.analysis.forecast import measure
+from atsm_bayes.outputs.analysis.simulation import simulate_history
 from benchmarks import shared
 
 MATURITIES = [1, 3, 6, 12, 24, 36, 60, 84, 120, 240]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
-from atsm_bayes.plots import style
+from atsm_bayes.outputs.plots import style
 from benchmarks.panels import panel
 from benchmarks.shared import ROOT, main, shared_data
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
-from atsm_bayes.samplers.modes import find_modes
+from atsm_bayes.inference.samplers.modes import find_modes
 from benchmarks.shared import main, shared_data
 
 # Posterior means and deviations from a separate implementation, on the same file.

@@ -7,13 +7,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import atsm_bayes as ab
-from atsm_bayes.analysis.forecast import simulate_states
-from atsm_bayes.analysis.simulation import observe
-from atsm_bayes.estimators.concentration import Concentration
-from atsm_bayes.estimators.mcem import filter_particles
+from atsm_bayes.api.record import central_point
+from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
+from atsm_bayes.families.creal_wu.mcem import filter_particles
+from atsm_bayes.families.creal_wu.ops import GRID_TAIL
 from atsm_bayes.inference.optimise import maximise
-from atsm_bayes.ops.volatility import GRID_TAIL
-from atsm_bayes.record import central_point
+from atsm_bayes.outputs.analysis.forecast import simulate_states
+from atsm_bayes.outputs.analysis.simulation import observe
 from benchmarks import shared
 from benchmarks.shared import timed
 

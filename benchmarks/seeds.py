@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
-from atsm_bayes.estimators import concentrated, jsz, ml
-from atsm_bayes.estimators.concentration import Concentration
-from atsm_bayes.estimators.mcse import MinimumChiSquare
-from atsm_bayes.estimators.surface import distinct
+from atsm_bayes.families.creal_wu import concentrated_ml as concentrated
+from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
+from atsm_bayes.families.jsz import concentrated_ml as jsz
+from atsm_bayes.families.shared.exact.mcse import MinimumChiSquare
+from atsm_bayes.families.shared.exact.surface import distinct
+from atsm_bayes.inference.estimators import ml
 from atsm_bayes.inference.optimise import search
-from atsm_bayes.samplers.modes import find_peaks, peaks_from
+from atsm_bayes.inference.samplers.modes import find_peaks, peaks_from
 from benchmarks import shared
 from benchmarks.panels import MARKETS, window, with_macro
 
@@ -188,7 +190,9 @@ def wide_heights(found):
     points = problem.draw_prior(np.random.default_rng(2**32), count)[0]
     with suppress(ab.EstimationError), np.errstate(all="ignore"):
         heights["posterior"], modes = found["posterior"].climb(points)
-        heights["estimator"] = found["estimator"].climb(np.vstack([modes[:6], points[: count // 2]]))[0]
+        heights["estimator"] = found["estimator"].climb(
+            np.vstack([modes[:6], points[: count // 2]])
+        )[0]
     return heights
 
 

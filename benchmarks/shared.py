@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
-from atsm_bayes.files import make_private_folder, why_untrusted
-from atsm_bayes.parallel import open_executor, run_all
+from atsm_bayes.support.files import make_private_folder, why_untrusted
+from atsm_bayes.support.parallel import open_executor, run_all
 
 ROOT = Path(__file__).resolve().parents[1]
 

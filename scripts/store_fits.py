@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import atsm_bayes as ab
-from atsm_bayes.storage import FORMAT_VERSION
+from atsm_bayes.api.storage import FORMAT_VERSION
 
 STORED = Path(__file__).resolve().parents[1] / "tests" / "stored"
 

@@ -7,7 +7,7 @@ import nbformat
 import pytest
 
 from scripts.run_notebooks import NOTEBOOKS, execute
-from tests.support import quietly
+from tests.helpers.support import quietly
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {

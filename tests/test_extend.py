@@ -9,7 +9,7 @@ import pytest
 import atsm_bayes as ab
 from atsm_bayes.extend import Family, Parameter
 from atsm_bayes.families import FAMILIES
-from tests.support import DenseGaussian, quietly, us_panel
+from tests.helpers.support import DenseGaussian, quietly, us_panel
 
 
 class OneFactor(Family):

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import atsm_bayes as ab
-from tests.public_surface import LISTING, REFERENCE, documented, listing
+from tests.helpers.public_surface import LISTING, REFERENCE, documented, listing
 
 ROOT = REFERENCE.parents[1]
 PAGES = [

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 import atsm_bayes as ab
-from atsm_bayes.plots import PLOTS
-from atsm_bayes.tape.entries import PythonEntry
+from atsm_bayes.backend.tape.entries import PythonEntry
+from atsm_bayes.outputs.plots import PLOTS
 from benchmarks.panels import USUAL
-from tests.measures import simulated_yield, with_equal_measures
-from tests.support import problem_of, quietly
+from tests.helpers.measures import simulated_yield, with_equal_measures
+from tests.helpers.support import problem_of, quietly
 
 # One of each process runs by default, and the rest with the slow tests.
 QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir"}

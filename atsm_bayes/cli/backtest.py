@@ -49,7 +49,7 @@ def backtest(
 ) -> None:
     """Score forecasts out of sample, against a random walk and dynamic Nelson-Siegel."""
     from atsm_bayes.evaluation.backtest import backtest as run
-    from atsm_bayes.parallel import open_executor
+    from atsm_bayes.support.parallel import open_executor
 
     names = model or ["gaussian"]
     models = [choices.chosen_model(name, prior, settings, restrictions) for name in names]

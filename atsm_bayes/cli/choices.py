@@ -10,9 +10,9 @@ import typer
 from atsm_bayes.errors import SpecificationError
 
 if TYPE_CHECKING:
+    from atsm_bayes.api.model import Model
     from atsm_bayes.cli.reading import Source
     from atsm_bayes.data import YieldPanel
-    from atsm_bayes.modelling import Model
 
 ModelName = Annotated[
     str, typer.Option("--model", metavar="NAME", help="From `atsm models`, or a TOML file.")
@@ -90,8 +90,8 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
 def chosen_model(
     name: str, prior: str | None, settings: Sequence[str] | None, restrictions: Sequence[str] | None
 ) -> "Model":
-    from atsm_bayes.modelling import Model
-    from atsm_bayes.specification import specify
+    from atsm_bayes.api.model import Model
+    from atsm_bayes.api.specification import specify
 
     return Model(specify(name, prior, pairs("--restrict", restrictions), pairs("--set", settings)))
 

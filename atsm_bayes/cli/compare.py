@@ -24,8 +24,8 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare fits by marginal likelihood and one-step predictive score."""
+    from atsm_bayes.api.fit import load
     from atsm_bayes.evaluation.comparison import compare as compare_fits
-    from atsm_bayes.fit import load
 
     loaded = {str(path): load(choices.fit_path(path)) for path in fits}
     if out is not None:

@@ -28,7 +28,7 @@ def data(
     overwrite: Overwrite = False,
 ) -> None:
     """Show how a file of yields is read. With no file, show the bundled US data."""
-    from atsm_bayes.datasets import us_treasury
+    from atsm_bayes.data.datasets import us_treasury
 
     panel = source.load(us_treasury)
     if out is not None:
@@ -40,7 +40,7 @@ def data(
     if out is None:
         say("\nAdd --out DIR for a plot and a tidy CSV file.")
         return
-    from atsm_bayes.plots.panel import overview
+    from atsm_bayes.outputs.plots.panel import overview
 
     write_csv(_tidy(panel), out / _TABLE)
     write_figure(overview(panel), out / _PLOT)

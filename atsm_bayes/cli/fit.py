@@ -21,7 +21,7 @@ from atsm_bayes.cli.output import (
 from atsm_bayes.cli.reading import Source, takes_panel
 
 if TYPE_CHECKING:
-    from atsm_bayes.fit import Fit
+    from atsm_bayes.api.fit import Fit
 
 _FILES = (
     *("fit.nc", "summary.csv", "term_premium.csv", "term_premium.png"),
@@ -53,8 +53,8 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model, and write the fit with its tables and plots. With no FILE, use US yields."""
-    from atsm_bayes.analysis.forecast import checked_horizon
-    from atsm_bayes.parallel import open_executor
+    from atsm_bayes.outputs.analysis.forecast import checked_horizon
+    from atsm_bayes.support.parallel import open_executor
 
     extra = choices.sampling(method, sampler=sampler, draws=draws, tune=tune, chains=chains)
     extra |= choices.pairs("--option", options)
@@ -77,9 +77,9 @@ def fit(
 def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     import pandas as pd
 
-    from atsm_bayes.analysis.bands import quantiles
-    from atsm_bayes.report.page import render
-    from atsm_bayes.report.words import headline, verdict
+    from atsm_bayes.outputs.analysis.bands import quantiles
+    from atsm_bayes.outputs.report.page import render
+    from atsm_bayes.outputs.report.words import headline, verdict
 
     def write_by_date(table: pd.DataFrame, name: str) -> None:
         write_csv(with_days(table, result.data.dates, result.data.as_of), out / name)

@@ -14,7 +14,7 @@ from atsm_bayes.errors import ConvergenceWarning, notify
 if TYPE_CHECKING:
     import xarray as xr
 
-    from atsm_bayes.fit import Fit
+    from atsm_bayes.api.fit import Fit
 
 FORECAST_FILES = (
     *("forecast.csv", "forecast.png", "forecast_curve.png"),
@@ -25,9 +25,9 @@ Horizon = Annotated[int, typer.Option(help="Periods of the data to forecast.")]
 
 def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, bytes]:
     """Gives the PNGs by kind of plot."""
-    from atsm_bayes.analysis.bands import quantiles
     from atsm_bayes.data.dates import as_days
     from atsm_bayes.data.quoting import forecast_days
+    from atsm_bayes.outputs.analysis.bands import quantiles
 
     dates, days = as_days(draws["date"].to_numpy()), forecast_days(fit.data, draws)
     for name in FORECAST_FILES:
@@ -70,10 +70,10 @@ def forecast(
     overwrite: Overwrite = False,
 ) -> None:
     """Forecast yields and macro series from a saved fit. A FILE adds later dates."""
-    from atsm_bayes.analysis.bands import quantiles
+    from atsm_bayes.api.fit import load
     from atsm_bayes.data.quoting import last_forecast_day
-    from atsm_bayes.fit import load
-    from atsm_bayes.report.words import unfinished
+    from atsm_bayes.outputs.analysis.bands import quantiles
+    from atsm_bayes.outputs.report.words import unfinished
 
     loaded = load(choices.fit_path(fit))
     # Here --maturities are those to forecast, which need not be in any file.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from atsm_bayes import catalogue
+from atsm_bayes.api import catalogue
 from atsm_bayes.cli.output import say
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.errors import StorageError
-from atsm_bayes.files import make_folder, replacing
+from atsm_bayes.support.files import make_folder, replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +56,7 @@ def with_days(table: "pd.DataFrame", dates: "pd.Index", days: "pd.Index") -> "pd
 
 def write_figure(figure: "Figure", path: Path) -> bytes:
     """Also gives the PNG, for the report to reuse."""
-    from atsm_bayes.plots.style import png
+    from atsm_bayes.outputs.plots.style import png
 
     write_bytes(content := png(figure), path)
     return content

@@ -12,6 +12,7 @@ from atsm_bayes.data.dates import as_days, window_span
 from atsm_bayes.data.days import cut_short, days_if_early, days_of, latest_days
 from atsm_bayes.data.frequency import to_period_ends
 from atsm_bayes.data.maturities import requested_months
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import (
     Compounding,
     DecimalMark,
@@ -24,7 +25,6 @@ from atsm_bayes.data.options import (
 )
 from atsm_bayes.data.reading.assemble import assemble
 from atsm_bayes.data.reading.sources import frame_parts
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, unknown_name
 
 # The constructor's argument for the days of each frame.

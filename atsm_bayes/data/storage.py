@@ -8,9 +8,9 @@ import xarray as xr
 
 from atsm_bayes.data.dates import as_days
 from atsm_bayes.data.frequency import day_numbers
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import CHOICES
 from atsm_bayes.data.panel import DAYS, YieldPanel
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
 
 _CONVENTIONS = ("frequency", "yield_type", "compounding")

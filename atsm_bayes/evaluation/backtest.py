@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.analysis.forecast import checked_horizon
-from atsm_bayes.analysis.pooling import pool_weights, pooled
-from atsm_bayes.checks import by_name, chosen_seed, maturity_list, whole_number
+from atsm_bayes.api.model import Model
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.days import cut_short
@@ -29,12 +27,14 @@ from atsm_bayes.evaluation.backtest_result import Backtest
 from atsm_bayes.evaluation.rivals import RIVALS
 from atsm_bayes.evaluation.scores import score
 from atsm_bayes.evaluation.windows import Design, Outcome, Window, keep, recall
-from atsm_bayes.files import make_folder
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.limits import check_limit
-from atsm_bayes.modelling import Model
-from atsm_bayes.parallel import run_each, using
-from atsm_bayes.progress import counted
+from atsm_bayes.outputs.analysis.forecast import checked_horizon
+from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
+from atsm_bayes.support.checks import by_name, chosen_seed, maturity_list, whole_number
+from atsm_bayes.support.files import make_folder
+from atsm_bayes.support.limits import check_limit
+from atsm_bayes.support.parallel import run_each, using
+from atsm_bayes.support.progress import counted
+from atsm_bayes.support.types import Array
 
 _POOL = "pool"
 _FEWEST_DATES = 24

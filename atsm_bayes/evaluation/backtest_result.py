@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.checks import whole_number
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.evaluation.rivals import BASELINE
 from atsm_bayes.evaluation.scores import diebold_mariano
+from atsm_bayes.support.checks import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +71,6 @@ class Backtest:
 
     def plot(self) -> "Figure":
         """PIT histograms by model and horizon, over all maturities."""
-        from atsm_bayes.plots.evaluation import pit_histograms
+        from atsm_bayes.outputs.plots.evaluation import pit_histograms
 
         return pit_histograms(self.pit())

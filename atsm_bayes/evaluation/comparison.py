@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from atsm_bayes.analysis.fitted import SAMPLE
-from atsm_bayes.analysis.pooling import pool_weights, pooled
-from atsm_bayes.analysis.updating import unseen_rows
-from atsm_bayes.checks import by_name, generator, whole_number
+from atsm_bayes.api.fit import Fit, Maturities
 from atsm_bayes.errors import DataError, SpecificationError
-from atsm_bayes.fit import Fit, Maturities
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.outputs.analysis.draws import SAMPLE
+from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
+from atsm_bayes.outputs.analysis.updating import unseen_rows
+from atsm_bayes.support.checks import by_name, generator, whole_number
+from atsm_bayes.support.types import Array
 
 _DRAWS = 1000
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from atsm_bayes.families.guesses import fill_yields
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.families.shared.guesses import fill_yields
+from atsm_bayes.support.types import Array
 
 # Diebold and Li's decay, a month: curvature loads most at 30 months.
 _DECAY = 0.0609

@@ -5,7 +5,7 @@ import scoringrules
 from scipy import stats
 from scipy.special import logsumexp
 
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 # The density is a normal kernel estimate on draws shrunk by this toward their mean, which keeps
 # their variance. A narrower kernel would overstate the penalty beyond the most extreme draw.

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.analysis.forecast import measure, simulate_states
+from atsm_bayes.api.model import Model
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.extension import extended
 from atsm_bayes.errors import AtsmError, AtsmWarning
-from atsm_bayes.files import replacing
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.modelling import Model
-from atsm_bayes.process import Process
+from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
+from atsm_bayes.statespace.process import Process
+from atsm_bayes.support.files import replacing
+from atsm_bayes.support.types import Array
 
 # Filtering is what costs time, so paths beyond this many share a draw and its last state.
 _MOST_DRAWS = 400

@@ -11,11 +11,10 @@ import numpy as np
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import PERIOD_MONTHS, prepare_discrete
 from atsm_bayes.errors import DataError
-from atsm_bayes.kernels.jit import Array, Indices
-from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.parameters import Coords, Parameter
-from atsm_bayes.prior.spec import Prior
-from atsm_bayes.prior.transforms import Values
+from atsm_bayes.inference.prior.parameters import Coords, Parameter
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.support.types import Array, Indices, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
 
@@ -72,7 +71,7 @@ class Family(ABC):
     n_starts: int = 12
     n_conditioned: int = 0
     _reference: YieldPanel | None = None
-    #: The module of `atsm_bayes.process` whose arrays `process_arrays` gives.
+    #: The module of `atsm_bayes.statespace` whose arrays `process_arrays` gives.
     process: str = "gaussian"
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
     methods: ClassVar[Mapping[str, str]] = {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 type Height = Callable[[Array], tuple[float, Array]]
 

@@ -11,7 +11,7 @@ from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.diagnostics import effective_size
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.warp import Warp
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 
 class Estimate(NamedTuple):

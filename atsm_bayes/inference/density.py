@@ -7,10 +7,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.tape import Tape, building
-from atsm_bayes.tape.merge import merged
+from atsm_bayes.backend.tape import Tape, building
+from atsm_bayes.backend.tape.merge import merged
+from atsm_bayes.support.types import Array, Tensor
 
 
 def behind_walls(term: Tensor, conditions: Iterable[Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from scipy import fft
 
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400

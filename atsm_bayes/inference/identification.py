@@ -16,7 +16,7 @@ from scipy import linalg
 from atsm_bayes.errors import SpecificationError, notify, unknown_name
 from atsm_bayes.inference.jacobian import Jacobian, jacobian
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 _BY_MOMENTS = ("gmm", "quasi-bayes")
 # A root is near one if the sample spans fewer of its decay times than this.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 _RATIO = 4.0
 _STEPS = 1e-2 / _RATIO ** np.arange(12)

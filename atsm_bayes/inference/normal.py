@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atsm_bayes.inference.density import Density
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 _ROUNDS = 30
 

@@ -11,7 +11,7 @@ from atsm_bayes.errors import EstimationError
 from atsm_bayes.inference.bfgs import ascend
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 # Free coordinates are of order one, so a wider spread than this means a flat direction.
 WIDEST = 30.0

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.tape import Tape, building
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import EstimationError
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.density import Density, behind_walls
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.parameters import Free, element_labels
-from atsm_bayes.prior.restrictions import Restrictions
-from atsm_bayes.prior.space import Space
-from atsm_bayes.prior.spec import Prior
-from atsm_bayes.prior.transforms import Values
-from atsm_bayes.process import Process, find_process
-from atsm_bayes.tape import Tape, building
+from atsm_bayes.inference.prior.parameters import Free, element_labels
+from atsm_bayes.inference.prior.restrictions import Restrictions
+from atsm_bayes.inference.prior.space import Space
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.statespace import find_process
+from atsm_bayes.statespace.process import Process
+from atsm_bayes.support.types import Array, Tensor
 
 _MOST_PRIOR_TRIES = 3_000_000
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.ops.linalg import Tensor
+from atsm_bayes.support.types import Tensor
 
 
 def _hold(name: str, dims: tuple[str, ...], array: Any) -> Tensor:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.standard_errors import standard_errors
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.kernels.stable import spectral_radius
+from atsm_bayes.support.types import Array
 
 type Kind = Literal["posterior", "quasi-posterior", "estimate"]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from atsm_bayes.inference.jacobian import significant_slopes
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.kernels.jit import Array
+from atsm_bayes.support.types import Array
 
 # An element this close to a bound, in its own units, lies on it.
 _ON_BOUND = 1e-4

@@ -10,10 +10,10 @@ from scipy import stats
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.inference.jacobian import significant_slopes
+from atsm_bayes.inference.prior.parameters import Parameter
+from atsm_bayes.inference.prior.restrictions import Elements
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.prior.parameters import Parameter
-from atsm_bayes.prior.restrictions import Elements
+from atsm_bayes.support.types import Array
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SELECTION = r"[^\W\d]\w*\s*(?:\[[^\]]*\])?"

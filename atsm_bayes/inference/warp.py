@@ -15,11 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
+from atsm_bayes.backend.jit import as_input
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
+from atsm_bayes.inference.warp_kernel import push_rows
 from atsm_bayes.inference.warp_layer import Cloud, Layer, plain_layer, through
-from atsm_bayes.kernels.jit import Array, as_input
-from atsm_bayes.kernels.warp import push_rows
+from atsm_bayes.support.types import Array
 
 _MOST_LAYERS, _MOST_DRAWS = 5, 2000
 _MOST_STEPS, _PATIENCE = 60, 8

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from atsm_bayes.inference.normal import Normal
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.kernels.warp import QUADRATIC
+from atsm_bayes.inference.warp_kernel import QUADRATIC
+from atsm_bayes.support.types import Array
 
 _MOST_DRIVERS, _MOST_SKEW = 8, 0.7
 

@@ -10,8 +10,8 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.cli import main
-from tests import fits
-from tests.support import us_panel
+from tests.helpers import fits
+from tests.helpers.support import us_panel
 
 HOSTILE = '=1+1<script>document.title="run"</script> $x^'
 QUICK = ["--set", "n_factors=1", "--method", "ml", "--option", "starts=1"]

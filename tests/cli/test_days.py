@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import atsm_bayes as ab
-from tests import daily
 from tests.cli.test_commands import QUICK, atsm
-from tests.daily import day
+from tests.helpers import daily
+from tests.helpers.daily import day
 
 pytestmark = pytest.mark.filterwarnings("default::atsm_bayes.AtsmWarning")
 

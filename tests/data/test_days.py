@@ -9,10 +9,10 @@ import atsm_bayes as ab
 from atsm_bayes.data.days import days_ahead, weekdays_between
 from atsm_bayes.data.prepare import prepare_continuous, prepare_discrete
 from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
-from tests import daily
-from tests.daily import day
-from tests.shared_data import shared_file
-from tests.support import quietly
+from tests.helpers import daily
+from tests.helpers.daily import day
+from tests.helpers.shared_data import shared_file
+from tests.helpers.support import quietly
 
 
 def monthly(dates, **options):

@@ -3,7 +3,7 @@ import pytest
 
 from atsm_bayes.data import YieldPanel, read_yields
 from atsm_bayes.errors import LimitError
-from atsm_bayes.limits import LIMITS, check_limit
+from atsm_bayes.support.limits import LIMITS, check_limit
 
 ROWS = [["date", "3M", "1Y", "10Y"], *([f"2020-0{month}", 1.5, 2, 3] for month in range(1, 5))]
 

@@ -6,7 +6,7 @@ import pytest
 
 from atsm_bayes.data import read_yields
 from atsm_bayes.errors import AtsmWarning
-from tests.shared_data import shared_file
+from tests.helpers.shared_data import shared_file
 
 H15 = [1, 3, 6, 12, 24, 36, 60, 84, 120, 240, 360]
 PAR, ZERO = "par semiannual", "zero continuous"

@@ -12,10 +12,10 @@ from scipy import stats
 from statsmodels.api import OLS
 
 import atsm_bayes as ab
-from atsm_bayes.analysis.pooling import pool_weights
 from atsm_bayes.evaluation import rivals, windows
 from atsm_bayes.evaluation.scores import diebold_mariano, score
-from tests.support import quietly, us_panel
+from atsm_bayes.outputs.analysis.pooling import pool_weights
+from tests.helpers.support import quietly, us_panel
 
 SETTINGS = {
     "first_origin": "1999-01",
@@ -217,7 +217,7 @@ def test_a_dask_cluster_gives_the_serial_numbers_even_when_a_worker_is_lost(tmp_
 
     from distributed import Client, LocalCluster
 
-    from atsm_bayes.parallel import open_executor
+    from atsm_bayes.support.parallel import open_executor
 
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None

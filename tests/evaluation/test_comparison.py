@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import atsm_bayes as ab
-from tests import fits
-from tests.fits import draws_of
-from tests.support import quietly, us_panel
+from tests.helpers import fits
+from tests.helpers.fits import draws_of
+from tests.helpers.support import quietly, us_panel
 
 
 @pytest.fixture(scope="module")

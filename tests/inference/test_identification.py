@@ -3,11 +3,11 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.families.hamilton_wu import HamiltonWu
+from atsm_bayes.families.hamilton_wu.family import HamiltonWu
 from atsm_bayes.inference.identification import identify_at
 from atsm_bayes.inference.jacobian import jacobian
 from benchmarks.hamilton_wu_design import TABLE_1, simulated_panel
-from tests.support import problem_of, quietly, us_panel
+from tests.helpers.support import problem_of, quietly, us_panel
 
 LATENT = ab.model("hamilton-wu-latent")
 UNIT_ROOT = np.array([[1.0, 0, 0], [0.01, 0.9, 0], [0.02, 0.1, 0.7]])

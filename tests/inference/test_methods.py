@@ -1,7 +1,7 @@
 import pytest
 
 import atsm_bayes as ab
-from tests.support import quietly, us_panel
+from tests.helpers.support import quietly, us_panel
 
 
 @pytest.mark.parametrize(

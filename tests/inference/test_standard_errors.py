@@ -5,7 +5,7 @@ import pytest
 
 import atsm_bayes as ab
 from atsm_bayes.inference.standard_errors import standard_errors
-from tests.support import problem_of, quietly, us_panel
+from tests.helpers.support import problem_of, quietly, us_panel
 
 
 def test_nothing_that_depends_on_a_flat_direction_has_one():

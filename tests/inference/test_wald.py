@@ -6,7 +6,7 @@ from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.inference.wald import wald_test
-from tests.support import problem_of, quietly, us_panel
+from tests.helpers.support import problem_of, quietly, us_panel
 
 
 @cache

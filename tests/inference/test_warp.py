@@ -4,16 +4,16 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from tests.samplers.test_samplers import assert_follows
 
 from atsm_bayes.inference import diagnostics, warp
 from atsm_bayes.inference.bridge import bridge
 from atsm_bayes.inference.normal import Normal, fit_bulk
+from atsm_bayes.inference.samplers import callbacks
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.nuts import Nuts
 from atsm_bayes.inference.warp_layer import Cloud, Layer, plain_layer, through
-from atsm_bayes.samplers import callbacks
-from atsm_bayes.samplers.chains import Run
-from atsm_bayes.samplers.nuts import Nuts
-from tests.samplers.test_samplers import assert_follows
-from tests.support import density_of, numerical_gradient
+from tests.helpers.support import density_of, numerical_gradient
 
 RIDGE = 0.05
 

@@ -10,12 +10,12 @@ from atsm_bayes.data.cells import folded, listing
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, STEP_YEARS
 from atsm_bayes.data.days import days_in_source, weekdays_between
 from atsm_bayes.data.frequency import align, infer_frequency, period_numbers, to_period_ends
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import CHOICES, Compounding, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.series import Part, as_par_yields
 from atsm_bayes.data.reading.sources import macro_parts
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, notify
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 
 class _Piece(NamedTuple):

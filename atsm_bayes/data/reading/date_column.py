@@ -10,11 +10,11 @@ import pandas as pd
 from atsm_bayes.data.cells import folded, shortened, text_of
 from atsm_bayes.data.dates import FIRST_YEAR, LAST_YEAR, Written, as_days, read_date
 from atsm_bayes.data.frequency import infer_frequency
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import Frequency, Options, spell
 from atsm_bayes.data.reading.numerals import is_number, spread
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 _DATE_HEADING = re.compile(
     r"(obs(ervation)?|as.?of|trade|sas)?[ _]?dates?|datetime|(time[ _])?period|time|month|quarter"

@@ -11,7 +11,7 @@ from atsm_bayes.data.reading.grid import Grid
 from atsm_bayes.data.reading.text import text_grid
 from atsm_bayes.data.reading.workbook import sheet_grids
 from atsm_bayes.errors import AtsmError, DataError
-from atsm_bayes.limits import LIMITS, check_limit
+from atsm_bayes.support.limits import LIMITS, check_limit
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import listing, text_of
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import Options, spell
 from atsm_bayes.data.reading.date_column import find_date_column, joined_dates, parse_dates
 from atsm_bayes.data.reading.numerals import spread
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 
 def frame_table(frame: pd.DataFrame | pd.Series, source: str, options: Options) -> Table:

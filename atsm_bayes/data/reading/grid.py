@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from atsm_bayes.data.record import Record
-from atsm_bayes.limits import check_limit
+from atsm_bayes.data.notes import Record
+from atsm_bayes.support.limits import check_limit
 
 
 @dataclass

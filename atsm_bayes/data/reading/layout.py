@@ -20,7 +20,7 @@ from atsm_bayes.data.reading.grid import Grid
 from atsm_bayes.data.reading.numerals import is_number, spread
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError, notify
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 _MOST_HEADER_ROWS = 30
 _MOST_NOTE_ROWS = 300

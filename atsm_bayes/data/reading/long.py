@@ -13,7 +13,7 @@ from atsm_bayes.data.reading.labels import maturity_in
 from atsm_bayes.data.reading.numerals import holds_text, is_number, spread
 from atsm_bayes.data.reading.table import Column, Table
 from atsm_bayes.errors import DataError, notify
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 _MATURITY_HEADING = re.compile(
     r"(.*[ _])?(maturity|tenor|term|ttm|tau|laufzeit|months|years|days)([ _(\[].*)?"

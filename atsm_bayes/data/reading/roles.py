@@ -23,7 +23,7 @@ from atsm_bayes.data.reading.labels import (
 )
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError, notify
-from atsm_bayes.limits import check_limit
+from atsm_bayes.support.limits import check_limit
 
 _NOT_SERIES = {
     "a flag": r"\b(flags?|status|footnotes?|notes|comments?)$",

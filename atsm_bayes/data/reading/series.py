@@ -9,13 +9,13 @@ from atsm_bayes.data.cells import folded, listing, shortened
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, bond_equivalent
 from atsm_bayes.data.dates import as_days, read_date
 from atsm_bayes.data.frequency import infer_frequency, period_numbers
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import Compounding, DecimalMark, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.labels import compounding_in
 from atsm_bayes.data.reading.numerals import holds_text
 from atsm_bayes.data.reading.roles import Quote, assign_roles, reason_to_ignore
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.data.reading.units import yields_in_percent
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError, notify
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import shortened
+from atsm_bayes.data.notes import Record
 from atsm_bayes.data.options import DecimalMark, Frequency, spell
 from atsm_bayes.data.reading.numerals import (
     MISSING_CODES,
@@ -15,7 +16,6 @@ from atsm_bayes.data.reading.numerals import (
     is_number,
     read_numbers,
 )
-from atsm_bayes.data.record import Record
 from atsm_bayes.errors import DataError
 
 

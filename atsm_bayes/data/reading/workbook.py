@@ -14,7 +14,7 @@ from atsm_bayes.data.options import spell
 from atsm_bayes.data.reading.grid import Grid, build_grid
 from atsm_bayes.data.reading.numerals import PercentCell
 from atsm_bayes.errors import AtsmError, DataError
-from atsm_bayes.limits import LIMITS, check_limit
+from atsm_bayes.support.limits import LIMITS, check_limit
 
 _PERCENT_STYLE = re.compile(rb'<(?:\w+:)?xf [^>]*numFmtId="(?:9|10)"|formatCode="[^"]*%')
 _LAST_CELL = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,7})"')

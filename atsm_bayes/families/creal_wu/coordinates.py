@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.volatility import cholesky, complementary
-from atsm_bayes.prior.transforms import Transform, Values
+from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.families.creal_wu.ops import cholesky, complementary
+from atsm_bayes.inference.prior.transforms import Transform, Values
+from atsm_bayes.support.types import Array, Tensor
 
 type Mapped = tuple[Sequence[Tensor], Tensor]
 

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.linalg.ops import invert
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import DataError
 from atsm_bayes.families.base import Labelled
-from atsm_bayes.families.portfolios import Portfolios
-from atsm_bayes.families.regressions import collinear, is_singular
-from atsm_bayes.kernels.heteroskedastic import LOG_TWO_PI
-from atsm_bayes.kernels.jit import Array, Indices
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.volatility import cholesky
-from atsm_bayes.prior.parameters import Coords
-from atsm_bayes.prior.transforms import Values
-from atsm_bayes.process.exact import combined
+from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import LOG_TWO_PI
+from atsm_bayes.families.creal_wu.ops import cholesky
+from atsm_bayes.families.shared.exact.process import combined
+from atsm_bayes.families.shared.exact.regressions import collinear, is_singular
+from atsm_bayes.families.shared.portfolios import Portfolios
+from atsm_bayes.inference.prior.parameters import Coords
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.support.types import Array, Indices, Tensor
 
 _MOST_CORRELATED = 12
 

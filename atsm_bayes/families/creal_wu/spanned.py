@@ -11,8 +11,7 @@ import pytensor.tensor as pt
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError, unknown_name
 from atsm_bayes.families.base import Labelled, shared
-from atsm_bayes.families.creal_wu import starts
-from atsm_bayes.families.creal_wu.base import CurveModel, Dynamics, Pricing, Shocks, block_diagonal
+from atsm_bayes.families.creal_wu import ops, starts
 from atsm_bayes.families.creal_wu.coordinates import (
     Floors,
     PositiveFactors,
@@ -21,16 +20,21 @@ from atsm_bayes.families.creal_wu.coordinates import (
     SignedScale,
     StableSpeeds,
 )
-from atsm_bayes.families.creal_wu.paper import in_the_papers_rotation
-from atsm_bayes.families.portfolios import Exact
-from atsm_bayes.families.root_profile import RootProfile
-from atsm_bayes.families.settings import check_factors
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops import volatility as ops
-from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.parameters import FREE, Coords, Parameter
-from atsm_bayes.prior.spec import Prior
-from atsm_bayes.prior.transforms import Values
+from atsm_bayes.families.creal_wu.curve_model import (
+    CurveModel,
+    Dynamics,
+    Pricing,
+    Shocks,
+    block_diagonal,
+)
+from atsm_bayes.families.creal_wu.paper_rotation import in_the_papers_rotation
+from atsm_bayes.families.shared.portfolios import Exact
+from atsm_bayes.families.shared.root_profile import RootProfile
+from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.support.types import Array, Tensor
 
 _VECTOR, _MATRIX = ("volatility",), ("volatility", "volatility_")
 _MOST_REGIONS = 100
@@ -93,7 +97,9 @@ class Spanned(CurveModel):
     name = "creal-wu"
     Settings = Settings
     process = "creal_wu"
-    methods: ClassVar[Mapping[str, str]] = {"ml": "atsm_bayes.estimators.concentrated:estimate"}
+    methods: ClassVar[Mapping[str, str]] = {
+        "ml": "atsm_bayes.families.creal_wu.concentrated_ml:estimate"
+    }
 
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(

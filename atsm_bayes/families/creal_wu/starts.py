@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from atsm_bayes.families import guesses
-from atsm_bayes.families.creal_wu.base import SHAPES, CurveModel
 from atsm_bayes.families.creal_wu.coordinates import from_positive
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.prior.parameters import Free
+from atsm_bayes.families.creal_wu.curve_model import SHAPES, CurveModel
+from atsm_bayes.families.shared import guesses
+from atsm_bayes.inference.prior.parameters import Free
+from atsm_bayes.support.types import Array
 
 type Start = dict[str, Any]
 

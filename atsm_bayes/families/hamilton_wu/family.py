@@ -10,32 +10,28 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
+from atsm_bayes.backend.linalg.ops import invert
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Labelled
-from atsm_bayes.families.exact import ExactlyPriced, Guess, Structure
-from atsm_bayes.families.guesses import within_radius
-from atsm_bayes.families.hamilton_wu import rotations
-from atsm_bayes.families.hamilton_wu.reading import stepwise_of
-from atsm_bayes.families.hamilton_wu.scales import macro_shocks, scales_of
-from atsm_bayes.families.hamilton_wu.stepwise import Stepwise
-from atsm_bayes.families.hamilton_wu.transforms import (
-    NormalForm,
-    StablePrices,
-    conditional_normal,
-)
-from atsm_bayes.families.portfolios import Exact
-from atsm_bayes.families.regressions import Regressions
-from atsm_bayes.families.root_profile import RootProfile
-from atsm_bayes.families.settings import check_factors
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.prior.parameters import FREE, Coords, Parameter
-from atsm_bayes.prior.transforms import Affine, Stable, Values
+from atsm_bayes.families.shared.exact import rotations
+from atsm_bayes.families.shared.exact.family import ExactlyPriced, Guess, Structure
+from atsm_bayes.families.shared.exact.regressions import Regressions
+from atsm_bayes.families.shared.exact.scales import macro_shocks, scales_of
+from atsm_bayes.families.shared.exact.stepwise import Stepwise
+from atsm_bayes.families.shared.exact.stepwise_inputs import stepwise_of
+from atsm_bayes.families.shared.exact.transforms import NormalForm, StablePrices, conditional_normal
+from atsm_bayes.families.shared.guesses import within_radius
+from atsm_bayes.families.shared.portfolios import Exact
+from atsm_bayes.families.shared.root_profile import RootProfile
+from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter
+from atsm_bayes.inference.prior.transforms import Affine, Stable, Values
+from atsm_bayes.support.types import Array, Tensor
 
 METHODS = {
-    "mcse": "atsm_bayes.estimators.mcse:estimate",
-    "ml": "atsm_bayes.estimators.chen_scott:estimate",
+    "mcse": "atsm_bayes.families.shared.exact.mcse:estimate",
+    "ml": "atsm_bayes.families.shared.exact.chen_scott:estimate",
 }
 _MATRIX = ("factor", "factor_")
 #: The prior lets risk-neutral dynamics explode at no more than this rate, a year.

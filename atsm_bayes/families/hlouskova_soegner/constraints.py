@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.ops.diffusion import abscissa
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.prior.transforms import Transform, Values
+from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.families.hlouskova_soegner.ops import abscissa
+from atsm_bayes.inference.prior.transforms import Transform, Values
+from atsm_bayes.support.types import Tensor
 
 _SMALL_DRIFT = 0.05  # percentage points a year
 

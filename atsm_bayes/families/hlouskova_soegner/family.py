@@ -12,28 +12,29 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.linalg.ops import invert
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import STEP_YEARS, prepare_continuous
 from atsm_bayes.errors import DataError, notify
-from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Labelled, shared
-from atsm_bayes.families.conditions import MomentFamily
-from atsm_bayes.families.hlouskova_soegner import selection
-from atsm_bayes.families.hlouskova_soegner.constraints import (
-    Feller,
-    Speeds,
-    Volatilities,
+from atsm_bayes.families.hlouskova_soegner import moment_selection as selection
+from atsm_bayes.families.hlouskova_soegner.constraints import Feller, Speeds, Volatilities
+from atsm_bayes.families.hlouskova_soegner.ops import (
+    Diffusion,
+    expm,
+    quasi_loglik,
+    riccati_loadings,
 )
+from atsm_bayes.families.hlouskova_soegner.polynomial_moments import Centred, YieldMoments
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
-from atsm_bayes.families.root_profile import SLOWEST_STATIONARY, RootProfile
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops import kalman_loglik
-from atsm_bayes.ops.diffusion import Diffusion, expm, quasi_loglik, riccati_loadings
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.polynomial import Centred, YieldMoments
-from atsm_bayes.prior.parameters import FREE, Coords, Parameter, triangular
-from atsm_bayes.prior.spec import Prior
-from atsm_bayes.prior.transforms import Values
+from atsm_bayes.families.shared import guesses
+from atsm_bayes.families.shared.moments.family import MomentFamily
+from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProfile
+from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter, triangular
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.statespace.ops import kalman_loglik
+from atsm_bayes.support.types import Array, Tensor
 
 _MATRIX = ("factor", "factor_")
 _MEASURES = ("P", "Q")
@@ -323,7 +324,10 @@ class HlouskovaSoegner(MomentFamily):
                 "Sigma": sigma,
                 "B_x": 0.1 * jitter(m, d - m) ** 2,
                 **{f"beta_I_{x}": 0.01 * jitter(d, m) for x in _MEASURES},
-                **{f"beta_J_{x}": coupling + 0.2 * np.tril(np.log(jitter(d - m, d - m))) for x in _MEASURES},
+                **{
+                    f"beta_J_{x}": coupling + 0.2 * np.tril(np.log(jitter(d - m, d - m)))
+                    for x in _MEASURES
+                },
                 "kappa_Q": kappa,
                 "kappa_P": np.maximum(kappa, speed),
                 "theta_Q": theta + 2 * slope / max(m, 1),

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.linalg.ops import invert, stationary_cov
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.families import guesses
 from atsm_bayes.families.base import Family, Labelled
+from atsm_bayes.families.creal_wu.ops import cholesky
+from atsm_bayes.families.lemke.ops import mixture_loadings, mixture_loglik, risk_neutral_mixture
 from atsm_bayes.families.lemke.ratios import CappedRatios
 from atsm_bayes.families.lemke.settings import LemkeSettings
-from atsm_bayes.families.root_profile import SLOWEST_STATIONARY, RootProfile
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.limits import check_mixture_cost
-from atsm_bayes.ops import gaussian_loadings, kalman_loglik, stationary_cov
-from atsm_bayes.ops.linalg import Tensor, invert
-from atsm_bayes.ops.mixture import mixture_loadings, mixture_loglik, risk_neutral_mixture
-from atsm_bayes.ops.volatility import cholesky
-from atsm_bayes.prior.parameters import Coords, Parameter, triangular
-from atsm_bayes.prior.transforms import Affine, Ordered, Values
-from atsm_bayes.process.base import per_period
+from atsm_bayes.families.shared import guesses
+from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProfile
+from atsm_bayes.inference.prior.parameters import Coords, Parameter, triangular
+from atsm_bayes.inference.prior.transforms import Affine, Ordered, Values
+from atsm_bayes.statespace.ops import gaussian_loadings, kalman_loglik
+from atsm_bayes.statespace.process import per_period
+from atsm_bayes.support.limits import check_mixture_cost
+from atsm_bayes.support.types import Array, Tensor
 
 _MATRIX = ("factor", "factor_")
 _BY_COMPONENT = ("wider_component", "mixed_factor")

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import pytensor.tensor as pt
 
-from atsm_bayes.kernels.jit import Array
-from atsm_bayes.ops.linalg import Tensor
-from atsm_bayes.prior.transforms import Transform, Values, bounded, unbounded
+from atsm_bayes.inference.prior.transforms import Transform, Values, bounded, unbounded
+from atsm_bayes.support.types import Array, Tensor
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,296 @@
+"""Model: a family with its settings, prior and restrictions, ready to meet data."""
+
+import copy
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from atsm_bayes.api.fit import Fit
+from atsm_bayes.api.record import Record, make_record
+from atsm_bayes.api.specification import Specification, specify
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import notify
+from atsm_bayes.families.base import Family
+from atsm_bayes.inference.estimators import METHODS
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result
+from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, SAMPLERS
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.metropolis import block_table
+from atsm_bayes.inference.samplers.modes import find_modes
+from atsm_bayes.outputs.analysis.elicitation import elicit
+from atsm_bayes.outputs.analysis.extrapolation import explosion
+from atsm_bayes.outputs.analysis.prior_predictive import PriorPredictive, prior_predictive
+from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
+from atsm_bayes.support.limits import check_limit
+from atsm_bayes.support.lookup import find_method
+from atsm_bayes.support.parallel import using
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from atsm_bayes.inference.identification import Identification
+    from atsm_bayes.outputs.analysis.calibration import Calibration
+
+_SAMPLING = {"sampler", "draws", "tune", "chains"}
+
+
+def model(
+    name: str | os.PathLike[str] | type[Family] = "gaussian",
+    *,
+    prior: str | os.PathLike[str] | Mapping[str, Any] | Prior | None = None,
+    restrictions: Mapping[str, float | str] | None = None,
+    **settings: Any,
+) -> "Model":
+    """A model from the zoo, from a TOML file, or of a family of your own.
+
+    Parameters
+    ----------
+    prior
+        A prior's name or path, or changes to the default by parameter, such as
+        `{"mean_short_rate": {"mu": 2.0}}`.
+    restrictions
+        Elements to fix or tie, such as `{"Lambda[slope, :]": 0}`.
+    **settings
+        The family's own, such as `n_factors=4`.
+    """
+    return Model(specify(name, prior, restrictions, settings))
+
+
+class Model:
+    """Immutable. Make one with `atsm_bayes.model`."""
+
+    __slots__ = ("_specification",)
+
+    def __init__(self, specification: Specification) -> None:
+        self._specification = specification
+
+    @property
+    def name(self) -> str:
+        """Its name in the zoo, or its file's."""
+        return self._specification.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of every setting, defaults included."""
+        return copy.deepcopy(self._specification.settings)
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with any changes made to it."""
+        return self._specification.prior
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
+        return f"<Model {self.name}: {settings}; prior {self.prior.name}>"
+
+    @threadpool_limits.wrap(limits=1)
+    def build(self, data: YieldPanel) -> "pm.Model":
+        """A plain PyMC model, for your own `pm.sample`.
+
+        The parameters are Deterministics with named dims. Its one free variable, `whitened`, is
+        centred and scaled around the heaviest mode, so PyMC's defaults work. They explore that
+        mode alone.
+        """
+        from atsm_bayes.inference.pymc_model import pymc_model
+
+        problem, rng = self._specification.problem(data), np.random.default_rng(0)
+        with problem.space.elements.blamed():
+            modes = find_modes(problem, rng)
+        return pymc_model(problem, modes[0].bulk)
+
+    def prior_predictive(
+        self, data: YieldPanel, *, draws: int = 1000, seed: int | None = None
+    ) -> PriorPredictive:
+        """Simulate parameters, factors and yields from the prior, truncation included.
+
+        `data` supplies the dates and maturities, and the scale of any prior marked standardised.
+        """
+        problem = self._specification.problem(data)
+        return prior_predictive(problem, whole_number("draws", draws), generator(seed))
+
+    def elicit(
+        self,
+        data: YieldPanel,
+        *,
+        mean_short_rate: Sequence[float] | None = None,
+        mean_spread: Sequence[float] | None = None,
+        half_life: Sequence[float] | None = None,
+        seed: int | None = 0,
+    ) -> Prior:
+        """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
+
+        They concern the long-run short rate and the 10-year yield's long-run spread over it, in
+        percent, and the half-life of the most persistent factor, in years. Pass the result as
+        `prior=`, or write its file with `save`.
+        """
+        stated = {
+            "mean_short_rate": mean_short_rate,
+            "mean_spread": mean_spread,
+            "half_life": half_life,
+        }
+        beliefs = {name: ends for name, ends in stated.items() if ends is not None}
+        with threadpool_limits(1):
+            return elicit(self._specification.problem(data), beliefs, generator(seed))
+
+    def sample(
+        self,
+        data: YieldPanel,
+        sampler: str | None = None,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Fit:
+        """Draw from the posterior, after a search for its modes. No starting values are needed.
+
+        Parameters
+        ----------
+        sampler
+            "nuts" (the default), "tailored-mh", "rw-mh", "smc" or "quasi-bayes".
+        draws, tune, chains
+            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4.
+            With `draws` left out, a NUTS run that does not converge is repeated up to twice,
+            with more draws or shorter steps.
+        **options
+            The sampler's own, such as `target_accept`; see docs/sampling.md.
+        """
+        started, specification = time.perf_counter(), self._specification
+        sampler, seed = sampler or specification.sampler, chosen_seed(seed)
+        function = self._sampler(sampler, options)
+        usual = DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"])
+        lengths = run_lengths(usual, draws, tune, chains)
+        run = Run(*lengths, np.random.default_rng(seed), progress, may_extend=draws is None)
+        problem = specification.problem(data)
+        check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
+        with _fitting(problem, options) as given:
+            result = function(problem, run, **given)
+            result.details.setdefault("blocks", block_table(problem, result))
+            return _cautioned(make_record(specification, problem, result, sampler, seed, started))
+
+    def estimate(
+        self,
+        data: YieldPanel,
+        method: str | None = None,
+        *,
+        seed: int | None = 0,
+        progress: bool = True,
+        **options: Any,
+    ) -> Fit:
+        """A point estimate, which ignores the prior. No starting values are needed.
+
+        Parameters
+        ----------
+        method
+            "ml", "mcse", "mcem", "gmm", "jsz" or "acm". By default the model's own, usually "ml".
+        **options
+            The method's own, such as `starts` or `bootstrap`; see docs/estimators.md.
+        """
+        started, specification = time.perf_counter(), self._specification
+        method, seed = method or specification.method, chosen_seed(seed)
+        function = self._estimator(method, options)
+        problem = specification.problem(data, with_prior=False)
+        with _fitting(problem, options) as given:
+            result = function(problem, np.random.default_rng(seed), progress, **given)
+            return _cautioned(make_record(specification, problem, result, method, seed, started))
+
+    def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
+        table = {**SAMPLERS, **self._specification.definition.samplers}
+        return find_method("sampler", table, name or self._specification.sampler, options)
+
+    def _estimator(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
+        table = {**METHODS, **self._specification.definition.methods}
+        return find_method("method", table, name or self._specification.method, options)
+
+    def _is_estimated(self, method: str | None, options: Mapping[str, Any]) -> bool:
+        lacks_posterior = self._specification.definition.no_posterior is not None
+        return method is not None or (lacks_posterior and not options.keys() & _SAMPLING)
+
+    def _check_options(self, method: str | None, options: Mapping[str, Any]) -> None:
+        if self._is_estimated(method, options):
+            self._estimator(method, options)
+        else:
+            own = {name: value for name, value in options.items() if name not in _SAMPLING}
+            self._sampler(options.get("sampler"), own)
+
+    def _fit(
+        self,
+        data: YieldPanel,
+        method: str | None,
+        seed: int,
+        progress: bool,
+        options: Mapping[str, Any],
+    ) -> Fit:
+        """Sample, unless a method is named or the model has no posterior."""
+        self._check_options(method, options)
+        if self._is_estimated(method, options):
+            return self.estimate(data, method, seed=seed, progress=progress, **options)
+        return self.sample(data, seed=seed, progress=progress, **options)
+
+    def calibrate(
+        self,
+        data: YieldPanel,
+        sampler: str | None = None,
+        *,
+        replications: int = 200,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = 0,
+        executor: Executor | int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> "Calibration":
+        """Check the model, its prior and a sampler together, by simulation-based calibration.
+
+        Each replication simulates a panel shaped like `data` and fits it, by default with one
+        chain of 500 draws after 300. `executor` is as in `backtest`.
+        """
+        from atsm_bayes.outputs.analysis.calibration import calibrate
+
+        function = self._sampler(sampler, options)
+        lengths = run_lengths((500, 300, 1), draws, tune, chains)
+        whole_number("draws", lengths[0] * lengths[2], 100)
+        count = whole_number("replications", replications)
+        problem = self._specification.problem(data)
+        return calibrate(
+            problem, function, options, lengths, count, generator(seed), executor, progress
+        )
+
+    def identification(
+        self, data: YieldPanel, at: Mapping[str, Any] | None = None
+    ) -> "Identification":
+        """Whether the data could tell the parameters apart near a point, and which they could not.
+
+        `at` gives parameters by name. Those left out take rough estimates from the data.
+        """
+        from atsm_bayes.inference.identification import identify_at
+
+        return identify_at(self._specification.problem(data, with_prior=False), at or {})
+
+
+def _cautioned(record: Record) -> Fit:
+    if caution := explosion(record.process, record.panel):
+        notify(caution)
+    return Fit(record)
+
+
+@contextmanager
+def _fitting(problem: Problem, options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """The options, with an `executor` that is a number turned into so many local processes."""
+    with threadpool_limits(1), problem.space.elements.blamed():
+        if options.get("executor") is None:
+            yield options
+            return
+        with using(options["executor"]) as executor:
+            yield {**options, "executor": executor}

@@ -1,0 +1,195 @@
+"""GMM and quasi-Bayesian sampling for moment conditions of your own; see docs/quasi-bayes.md."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from atsm_bayes.api.record import announced, inference_data, result_details, stats_dataset
+from atsm_bayes.errors import DataError, SpecificationError, unknown_name
+from atsm_bayes.families.shared.moments.criterion import Conditions
+from atsm_bayes.families.shared.moments.family import MomentFamily
+from atsm_bayes.families.shared.moments.given_conditions import Given, GivenConditions
+from atsm_bayes.families.shared.moments.quasi_bayes import RIDGE
+from atsm_bayes.families.shared.moments.weighting import Weighting
+from atsm_bayes.inference.prior.restrictions import checked_restrictions
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result, draws_dataset
+from atsm_bayes.inference.samplers import DEFAULT_LENGTHS
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.metropolis import block_table
+from atsm_bayes.inference.samplers.modes import find_modes
+from atsm_bayes.inference.wald import wald_test
+from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
+from atsm_bayes.support.lookup import find_method
+from atsm_bayes.support.types import Array, Tensor
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from atsm_bayes.api.model import Model
+    from atsm_bayes.data import YieldPanel
+
+__all__ = ["MomentFit", "MomentModel", "quasi_model"]
+
+
+class MomentFit:
+    """A GMM estimate or a quasi-posterior, with the members of a `Fit` that need no yields."""
+
+    def __init__(self, problem: Problem, result: Result, seed: int) -> None:
+        self._problem, self._result = problem, result
+        self._details = result_details(problem, result) | {"seed": seed}
+        self._problems = announced(result.all_problems(problem))
+
+    def __repr__(self) -> str:
+        return f"<MomentFit: {self.kind}, {'converged' if self.converged else 'NOT converged'}>"
+
+    @property
+    def kind(self) -> str:
+        """Either "estimate" or "quasi-posterior"."""
+        return self._result.kind
+
+    @property
+    def problems(self) -> list[str]:
+        """Each reason not to trust the fit, with its remedy."""
+        return list(self._problems)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the method found on the way, such as the table "tests"."""
+        return copy.deepcopy(self._details)
+
+    @property
+    def converged(self) -> bool:
+        """When False, `problems` says why."""
+        return not self.problems
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ: posterior and any sample_stats. An estimate has one chain of one draw."""
+        posterior = draws_dataset(self._problem, self._result.points)
+        return inference_data(posterior, stats_dataset(self._result, posterior))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter that is not fixed."""
+        return self._result.summary(self._problem).copy()
+
+    def wald_test(self, hypothesis: Any) -> pd.Series:
+        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        points = self._result.points
+        return wald_test(self._problem, hypothesis, points[0, -1], points, self._details)
+
+
+class MomentModel:
+    """Parameters that make some conditions zero on average.
+
+    Parameters
+    ----------
+    conditions
+        From the data and the parameters, as tensors by name, to a matrix with a row for each
+        observation and a column for each condition.
+    data
+        Arrays by name.
+    prior
+        An entry for each parameter, as in a prior file. GMM takes only bounds and starts from it.
+    sizes
+        The length of each parameter that is a vector. Its elements are numbered from 1.
+    restrictions
+        Elements to fix or tie, such as `{"slope[2]": 0}`.
+    """
+
+    def __init__(
+        self,
+        conditions: Callable[[Values], Tensor],
+        data: Mapping[str, Any],
+        prior: Mapping[str, Mapping[str, Any]],
+        *,
+        sizes: Mapping[str, int] | None = None,
+        restrictions: Mapping[str, float | str] | None = None,
+    ) -> None:
+        if not (callable(conditions) and isinstance(data, Mapping) and isinstance(prior, Mapping)):
+            raise SpecificationError("Give a function, then the data by name, then priors by name.")
+        if not prior or (both := sorted(set(data) & set(prior))):
+            what = f"{both[0]!r} names both data and a parameter" if prior else "The prior is empty"
+            raise SpecificationError(f"{what}: give each parameter an entry and a name of its own.")
+        for name in sizes or {}:
+            if name not in prior:
+                raise unknown_name("parameter in sizes:", name, prior)
+        lengths = {
+            name: whole_number(f"The size of {name}", n) for name, n in (sizes or {}).items()
+        }
+        arrays = {name: _finite(name, array) for name, array in data.items()}
+        given = Given(conditions, arrays, Prior("given", "", prior, ""), lengths)
+        restricted = checked_restrictions(restrictions or {})
+        self._problem = Problem(GivenConditions(given), given.prior, restricted)
+
+    def estimate(self, *, seed: int | None = 0, progress: bool = True, **options: Any) -> MomentFit:
+        """GMM, with the options of the method "gmm"."""
+        function = find_method("method", MomentFamily.methods, "gmm", options)
+        seed = chosen_seed(seed)
+        with threadpool_limits(1):
+            result = function(self._problem, generator(seed), progress, **options)
+            return MomentFit(self._problem, result, seed)
+
+    def sample(
+        self,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> MomentFit:
+        """The quasi-posterior, with the options of the sampler "quasi-bayes"."""
+        function = find_method("sampler", MomentFamily.samplers, "quasi-bayes", options)
+        lengths, seed = run_lengths(DEFAULT_LENGTHS["nuts"], draws, tune, chains), chosen_seed(seed)
+        run = Run(*lengths, generator(seed), progress, may_extend=draws is None)
+        with threadpool_limits(1):
+            result = function(self._problem, run, **options)
+            result.details.setdefault("blocks", block_table(self._problem, result))
+            return MomentFit(self._problem, result, seed)
+
+    def build(self, **options: Any) -> "pm.Model":
+        """A PyMC model whose potential is the criterion. It takes the options for weighting."""
+        return _build(self._problem, **options)
+
+
+def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model":
+    """As `model.build(data)`, with the criterion of its moments in place of its likelihood."""
+    if not issubclass(model._specification.definition, MomentFamily):
+        raise SpecificationError(
+            f"The model {model.name!r} has no moment conditions: use one such as 'vasicek'."
+        )
+    return _build(model._specification.problem(data), **options)
+
+
+@threadpool_limits.wrap(limits=1)
+def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm.Model":
+    from atsm_bayes.inference.pymc_model import pymc_model
+
+    known = ("weighting", "covariance", "lags", "centred", "cutoff", "ridge")
+    for option in options.keys() - known:
+        raise unknown_name("option of the criterion:", option, known)
+    options.setdefault("ridge", RIDGE)
+    conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
+    weights = conditions.settle("posterior", rng, None)[0]
+    criterion = conditions.criterion(weights, conditions.weighting)
+    return pymc_model(criterion, find_modes(criterion, rng)[0].bulk)
+
+
+def _finite(name: str, values: Any) -> Array:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not (array.size and np.isfinite(array).all()):
+        raise DataError(f"The data {name!r} are not all finite numbers: drop or fill the others.")
+    return array

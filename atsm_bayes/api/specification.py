@@ -1,0 +1,191 @@
+"""Specification: all that defines a model, as plain data that can be stored."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from atsm_bayes.api import catalogue
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import SpecificationError, notify, unknown_name
+from atsm_bayes.families import FAMILIES, built_in_family, find_family
+from atsm_bayes.families.base import Family
+from atsm_bayes.families.shared.settings import make_settings
+from atsm_bayes.inference.prior.restrictions import checked_restrictions
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.problem import Problem
+
+_TEXT_KEYS = ("description", "citation", "sampler", "method")
+_MODEL_KEYS = ("family", "prior", "fallback_prior", "settings", "restrictions", *_TEXT_KEYS)
+_NOT_STORED = ("kind", "fallback_prior")
+_PRIOR_KEYS = ("family", "description", "extends")
+
+
+@dataclass(frozen=True)
+class Specification:
+    name: str
+    family: str
+    settings: dict[str, Any]  # all of them, so that a stored model outlives a change of default
+    prior: Prior
+    restrictions: dict[str, float | str]
+    description: str = ""
+    citation: str = ""
+    sampler: str = "nuts"
+    method: str = "ml"
+    #: Taken if the default prior was written for other data, and the user chose none.
+    fallback_prior: Prior | None = None
+    #: A user's family. Holding it lets a worker process unpickle the model.
+    kind: type[Family] | None = None
+
+    @property
+    def definition(self) -> type[Family]:
+        return self.kind or find_family(self.family)
+
+    @property
+    def is_defined(self) -> bool:
+        """False for a stored fit of a user's family that this process has not defined."""
+        return bool(self.kind or self.family in FAMILIES or built_in_family(self.family))
+
+    def prepare(self, data: YieldPanel) -> YieldPanel:
+        kind = self.definition
+        return kind.prepare(make_settings(kind.Settings, self.settings), data)
+
+    def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
+        kind = self.definition
+        if with_prior and kind.no_posterior:
+            raise SpecificationError(kind.no_posterior)
+        family = kind(make_settings(kind.Settings, self.settings), self.prepare(data))
+        prior = self._prior_for(family) if with_prior else None
+        problem = Problem(family, prior, self.restrictions)
+        _check_names(self.prior, _shipped_names(self.family) | set(problem.space.spans))
+        return problem
+
+    def _prior_for(self, family: Family) -> Prior:
+        if (misfit := family.misfit(self.prior)) is None:
+            return self.prior
+        if self.fallback_prior is None:
+            notify(f"The prior {self.prior.name!r} {misfit}: check that it suits these data.")
+            return self.prior
+        notify(f"The prior {self.prior.name!r} {misfit}, so {self.fallback_prior.name!r} is used.")
+        return self.fallback_prior
+
+    def as_fitted(self, problem: Problem) -> "Specification":
+        """With the prior that `problem` took."""
+        return replace(self, prior=problem.prior or self.prior, fallback_prior=None)
+
+    def to_json(self) -> str:
+        prior = {key: getattr(self.prior, key) for key in ("name", "description", "entries")}
+        fields = {key: value for key, value in vars(self).items() if key not in _NOT_STORED}
+        return json.dumps(fields | {"prior": prior})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Specification":
+        fields = json.loads(text)
+        return cls(**fields | {"prior": Prior(**fields["prior"], family=fields["family"])})
+
+
+def specify(
+    source: Any, prior: Any, restrictions: Any, settings: Mapping[str, Any]
+) -> Specification:
+    """From a zoo name, a TOML path or a Family subclass, and the user's changes to it."""
+    own = source if isinstance(source, type) and issubclass(source, Family) else None
+    path: Path | None = None
+    table: dict[str, Any] = {"family": _own_name(own)} if own else {}
+    if own is None:
+        path, table = catalogue.read("models", source)
+    for key, value in table.items():
+        if key not in _MODEL_KEYS:
+            raise unknown_name(f"key in {path}:", key, _MODEL_KEYS)
+        if key != "prior" and not isinstance(value, dict if key.endswith("s") else str):
+            shape = "a table" if key.endswith("s") else "text in quotes"
+            raise SpecificationError(f"{key} in {path} is {value!r}, but must be {shape}.")
+    if "family" not in table:
+        raise SpecificationError(f'{path} names no family: add a line such as family = "gaussian".')
+    kind = own or find_family(table["family"])
+    chosen = Prior("none", "", {}, kind.name)
+    if "prior" in table:
+        chosen = _read_prior(table["prior"], chosen, kind.name, path)
+    if prior is not None:
+        chosen = _read_prior(prior, chosen, kind.name, None)
+    extra = checked_restrictions({} if restrictions is None else restrictions)
+    specification = Specification(
+        kind.name if path is None else path.stem,
+        kind.name,
+        asdict(make_settings(kind.Settings, table.get("settings", {}) | dict(settings))),
+        chosen,
+        checked_restrictions(table.get("restrictions", {})) | extra,
+        **{key: table[key] for key in _TEXT_KEYS if key in table},
+    )
+    if prior is None and "fallback_prior" in table:
+        fallback = _read_prior(table["fallback_prior"], chosen, kind.name, path)
+        specification = replace(specification, fallback_prior=fallback)
+    if kind.__module__.startswith("atsm_bayes."):
+        return specification
+    try:
+        specification.to_json()  # Better to fail now than when a long fit is saved.
+    except TypeError as error:
+        raise SpecificationError(
+            f"The settings cannot be stored ({error}): use numbers, text and lists of them."
+        ) from None
+    return replace(specification, kind=kind)
+
+
+def _own_name(kind: type[Family]) -> str:
+    """A stored fit finds its family by name, so a user's cannot take a built-in one's."""
+    name = getattr(kind, "name", None)
+    taken = "name" in vars(kind) and built_in_family(str(name)) not in (None, kind)
+    if taken or not isinstance(name, str):
+        raise SpecificationError(
+            f'The family {kind.__name__} needs a name of its own: add a line such as name = "mine".'
+        )
+    if missing := sorted(kind.__abstractmethods__):
+        raise SpecificationError(f"The family {name!r} lacks {', '.join(missing)}: define them.")
+    return name
+
+
+def _read_prior(
+    source: Any, default: Prior, family: str, beside: Path | None, depth: int = 0
+) -> Prior:
+    """A name or a path replaces `default`. A table changes it, or the prior that it extends."""
+    if isinstance(source, Prior):
+        _check_family(source.name, source.family, family)
+        return source
+    if isinstance(source, Mapping):
+        table, base = dict(source), default
+        name, description = f"{table.get('extends', default.name)}, changed", default.description
+    else:
+        beside, table = catalogue.read("priors", source, beside)
+        base, name, description = Prior("none", "", {}, family), beside.stem, ""
+    _check_family(name, table.get("family", family), family)
+    if "extends" in table:
+        if depth > 10:
+            raise SpecificationError(f"The prior {name!r} extends itself: break the circle.")
+        base = _read_prior(table["extends"], default, family, beside, depth + 1)
+    changes = {key: entry for key, entry in table.items() if key not in _PRIOR_KEYS}
+    if known := _shipped_names(family):
+        _check_names(changes, known)
+    return base.updated(changes, name, str(table.get("description", description)))
+
+
+def _check_family(prior: str, its_family: str, family: str) -> None:
+    if its_family != family:
+        raise SpecificationError(
+            f"The prior {prior!r} is for the {its_family} family, and the model is of the "
+            f"{family} family: choose a prior of that family."
+        )
+
+
+@cache
+def _shipped_names(family: str) -> frozenset[str]:
+    """The parameters that any of a family's shipped priors describe. Settings leave some unused."""
+    tables = (catalogue.read("priors", name)[1] for name in catalogue.names("priors"))
+    own = (table for table in tables if table.get("family") == family)
+    return frozenset(key for table in own for key in table if key not in _PRIOR_KEYS)
+
+
+def _check_names(entries: Prior | Mapping[str, Any], known: frozenset[str]) -> None:
+    for name in entries.entries if isinstance(entries, Prior) else entries:
+        if name not in known:
+            raise unknown_name("parameter in the prior:", name, sorted(known))

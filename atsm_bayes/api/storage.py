@@ -1,0 +1,162 @@
+"""A fit as one netCDF file, with no pickle. docs/format.md describes the layout."""
+
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.api.record import Record, inference_data
+from atsm_bayes.api.specification import Specification
+from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
+from atsm_bayes.errors import AtsmError, StorageError
+from atsm_bayes.statespace import find_process
+from atsm_bayes.support.files import replacing
+from atsm_bayes.support.limits import check_limit
+
+FORMAT_VERSION = 2
+_FORMAT = "atsm-bayes fit"
+
+
+def _encode(value: Any) -> Any:
+    """What JSON has no type for."""
+    if isinstance(value, pd.DataFrame):
+        flat = value.reset_index(names=[f"level {i}" for i in range(value.index.nlevels)])
+        columns = [flat.iloc[:, position].tolist() for position in range(flat.shape[1])]
+        return {
+            "table": columns,
+            "index": list(value.index.names),
+            "columns": value.columns.tolist(),
+        }
+    if isinstance(value, pd.Timestamp):
+        return {"timestamp": value.isoformat()}
+    return value.tolist()
+
+
+def _decode(fields: dict[str, Any]) -> Any:
+    if fields.keys() == {"timestamp"}:
+        return pd.Timestamp(fields["timestamp"])
+    if fields.keys() == {"table", "index", "columns"}:
+        flat = pd.DataFrame(dict(enumerate(fields["table"])))
+        table = flat.set_index(list(range(len(fields["index"]))))
+        return table.rename_axis(fields["index"]).set_axis(fields["columns"], axis=1)
+    return fields
+
+
+def to_json(value: Any) -> str:
+    """Plain data, tables and dates, at full precision."""
+    return json.dumps(value, default=_encode)
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_decode)
+
+
+def _version() -> str:
+    try:
+        return metadata.version("atsm-bayes")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    tree, process = inference_data(record.posterior, record.stats, record.panel), record.process
+    arrays = {
+        name: (("sample", *(f"{name}_{axis}" for axis in range(1, array.ndim))), array)
+        for name, array in process.arrays.items()
+    }
+    layout = {
+        key: getattr(process, key)
+        for key in ("kind", "step_months", "maturities", "factors", "series")
+    }
+    tree["process"] = xr.Dataset(arrays, attrs={"layout": to_json(layout)})
+    if record.original is not None:
+        tree["fitted_data"] = panel_to_dataset(record.original)
+    results = ("kind", "method", "summary", "details", "problems", "loglik")
+    tree.attrs = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"atsm-bayes {_version()}",
+        "model": record.specification.to_json(),
+        "results": to_json({key: getattr(record, key) for key in results}),
+    }
+    with replacing(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    path = Path(path)
+    if not path.is_file():
+        hint = "give the fit.nc inside it" if path.is_dir() else "check the path"
+        raise StorageError(f"There is no file at {path}: {hint}.")
+    foreign = f"{path} is damaged, or is not a fit saved by atsm-bayes: fit the model again."
+    try:
+        _check_self_contained(path)
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            if tree.attrs.get("format") != _FORMAT:
+                raise StorageError(foreign)
+            if (version := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+                raise StorageError(
+                    f"{path} is in format {version}, and this version of atsm-bayes reads up to "
+                    f"{FORMAT_VERSION}: upgrade atsm-bayes."
+                )
+            check_limit("result", tree.nbytes // 8)
+            return _record(tree.load())
+    except AtsmError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise StorageError(foreign) from error
+
+
+def _check_self_contained(path: Path) -> None:
+    """HDF5 can point to other files, whose bytes would then pass into the next fit saved."""
+    links: list[tuple[bytes, int]] = []
+    with h5py.File(path, "r") as file:
+        # This lists every link of every group, and follows only those within the file.
+        file.id.links.visit(lambda name, link: links.append((name, link.type)), info=True)
+        for name, kind in links:
+            if way := _way_out(file, name, kind):
+                raise StorageError(
+                    f"{path} refers to another file, as {name.decode(errors='replace')!r} {way}. "
+                    "atsm-bayes writes no such thing: get the fit as it was saved, or fit the "
+                    "model again."
+                )
+
+
+def _way_out(file: h5py.File, name: bytes, kind: int) -> str | None:
+    if kind == h5py.h5l.TYPE_SOFT:  # It can lead out only through another link.
+        return None
+    if kind != h5py.h5l.TYPE_HARD:
+        return "is an external link"
+    # Not as an h5py.Dataset: even to ask a virtual dataset's shape can open its sources.
+    target = h5py.h5o.open(file.id, name)
+    if not isinstance(target, h5py.h5d.DatasetID):
+        return None
+    layout = target.get_create_plist()
+    if layout.get_layout() == h5py.h5d.VIRTUAL:
+        return "is a virtual dataset"
+    return "has external storage" if layout.get_external_count() else None
+
+
+def _record(tree: xr.DataTree) -> Record:
+    def group(name: str) -> xr.Dataset:
+        return tree[name].to_dataset().drop_encoding() if name in tree.children else xr.Dataset()
+
+    layout = from_json(tree["process"].attrs["layout"])
+    arrays = {str(name): np.array(array) for name, array in group("process").items()}
+    return Record(
+        specification=Specification.from_json(tree.attrs["model"]),
+        panel=panel_from_dataset(group("observed_data")),
+        original=panel_from_dataset(group("fitted_data"))
+        if "fitted_data" in tree.children
+        else None,
+        posterior=group("posterior"),
+        stats=group("sample_stats"),
+        process=find_process(layout.pop("kind"))(arrays, **layout),
+        **from_json(tree.attrs["results"]),
+    )

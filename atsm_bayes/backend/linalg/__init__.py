@@ -1,0 +1,1 @@
+"""Kernels for small matrices, and the ops over them."""

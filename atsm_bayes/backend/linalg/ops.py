@@ -1,0 +1,51 @@
+"""Small-matrix ops that give NaN, and never raise, where the answer does not exist."""
+
+from atsm_bayes.backend.kernel_op import KernelOp
+from atsm_bayes.backend.linalg import kernels as linalg
+from atsm_bayes.backend.linalg import stable
+from atsm_bayes.support.types import Tensor
+
+_INVERT = KernelOp(
+    linalg.invert, "matrix(m,m) -> inverse(m,m), log_det()", adjoint=linalg.invert_adjoint
+)
+_STATIONARY_COV = KernelOp(
+    linalg.stationary_cov,
+    "transition(m,m), shock_cov(m,m) -> cov(m,m)",
+    adjoint=linalg.stationary_cov_adjoint,
+)
+_STABLE_MATRIX = KernelOp(
+    stable.stable_matrix,
+    "free(m,m) -> stable(m,m), log_jacobian()",
+    adjoint=stable.stable_matrix_adjoint,
+)
+_FREE_MATRIX = KernelOp(stable.free_matrix, "stable(m,m) -> free(m,m)")
+#: For a large product, which unrolled would be most of a tape's instructions.
+matmul = KernelOp(
+    linalg.matmul, "left(n,k), right(k,m) -> product(n,m)", adjoint=linalg.matmul_adjoint
+)
+
+
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and log |det|."""
+    inverse, log_det = _INVERT(matrix)
+    return inverse, log_det
+
+
+def stationary_cov(transition: Tensor, shock_cov: Tensor) -> Tensor:
+    """The V that solves V = transition V transition' + shock_cov. NaN unless it is stable."""
+    return _STATIONARY_COV(transition, shock_cov)
+
+
+def stable_matrix(free: Tensor) -> tuple[Tensor, Tensor]:
+    """Map any square matrix to one with all roots inside the unit circle; also log |Jacobian|.
+
+    The map is one-to-one, and is the identity until the spectral radius is close to one. Adding
+    the log-Jacobian to a prior on the result keeps that prior, truncated to the stable set.
+    """
+    matrix, log_jacobian = _STABLE_MATRIX(free)
+    return matrix, log_jacobian
+
+
+def free_matrix(matrix: Tensor) -> Tensor:
+    """The inverse of `stable_matrix`: NaN if `matrix` is not stable. It has no gradient."""
+    return _FREE_MATRIX(matrix)

@@ -1,0 +1,1 @@
+"""Adrian, Crump and Moench (2013). See docs/jsz-and-acm.md."""

@@ -1,0 +1,75 @@
+"""Adrian, Crump and Moench's process: its state is the principal components of a grid of yields."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.families.shared.exact.process import ObservedStates
+from atsm_bayes.statespace.process import Filtered, Loadings, per_period
+from atsm_bayes.support.types import Array
+
+#: A date with fewer yields does not determine a curve.
+FEWEST_YIELDS = 3
+
+
+class AcmProcess(ObservedStates):
+    """Further arrays:
+
+    factor_weights, factor_offset    the state, from the yields at 1, 2, 3, ... periods
+    return_error_sd                  of one period's log returns, in percent
+    convex_expectations              one if the expected short rate is ACM's risk-neutral yield
+    """
+
+    kind = "acm"
+
+    def _with_return_errors(self, yields: Loadings, maturities: Sequence[float]) -> Loadings:
+        """Errors in returns add to the convexity of every period but a bond's last."""
+        variance = (self.arrays["return_error_sd"][:, None] / 100) ** 2
+        convexity = 0.5 * variance * (1 - 1 / self.periods(maturities))
+        return Loadings(yields.intercept - convexity / per_period(self.step_months), yields.slope)
+
+    def loadings(self, maturities: Sequence[float]) -> Loadings:
+        return self._with_return_errors(super().loadings(maturities), maturities)
+
+    def expectations(self, maturities: Sequence[float]) -> Loadings:
+        if not self.arrays["convex_expectations"].any():
+            return self.expected_rate(maturities)
+        cov = per_period(self.step_months) * self.arrays["shock_cov"]
+        yields = self._recursion(self.dynamics(), cov, maturities)
+        return self._with_return_errors(yields, maturities)
+
+    def revealed(self, panel: YieldPanel) -> Array | None:
+        yields, weights = panel.yields.to_numpy(), self.arrays["factor_weights"]
+        if (~np.isnan(yields)).sum(axis=1).min() < FEWEST_YIELDS:
+            return None
+        grid = self.step_months * np.arange(1, weights.shape[-1] + 1)
+        curves = interpolated(yields, np.array(self.maturities, dtype=float), grid)
+        return Loadings(self.arrays["factor_offset"], weights).at(curves[None])
+
+    def filter(self, panel: YieldPanel) -> Filtered:
+        """The method has no likelihood. The densities are those of its forecasts, plus errors."""
+        filtered, states = super().filter(panel), self.revealed(panel)
+        return filtered if states is None else filtered._replace(mean=states)
+
+
+def interpolated(yields: Array, maturities: Array, grid: Array) -> Array:
+    """Each date's curve on `grid`, through the yields that it has."""
+    curves = np.empty((len(yields), len(grid)))
+    patterns, numbers = np.unique(~np.isnan(yields), axis=0, return_inverse=True)
+    for number, seen in enumerate(patterns):
+        dates = numbers == number
+        curves[dates] = yields[dates][:, seen] @ _weights(maturities[seen], grid).T
+    return curves
+
+
+def _weights(knots: Array, grid: Array) -> Array:
+    """A natural spline in log maturity, straight below the first knot and flat beyond the last.
+
+    Curves bend most at the short end. A spline in maturity itself gives more explosive estimates.
+    """
+    knots, grid = np.log(knots), np.log(grid)
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    below = np.minimum(grid - knots[0], 0.0)[:, None] * spline(knots[0], 1)
+    return spline(grid.clip(knots[0], knots[-1])) + below

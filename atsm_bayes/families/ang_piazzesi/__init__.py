@@ -1,0 +1,1 @@
+"""Ang and Piazzesi (2003), as Hamilton and Wu's MF12. See docs/hamilton-wu.md."""

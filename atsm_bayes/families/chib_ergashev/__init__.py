@@ -1,0 +1,1 @@
+"""Chib and Ergashev (2009). See docs/chib-ergashev.md."""

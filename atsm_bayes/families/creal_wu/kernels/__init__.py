@@ -1,0 +1,1 @@
+"""Kernels of the models whose volatility factors are non-central gamma."""

@@ -1,0 +1,151 @@
+"""Ops of the models whose volatility factors are non-central gamma."""
+
+import pytensor.tensor as pt
+
+from atsm_bayes.backend.kernel_op import KernelOp
+from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.families.creal_wu.kernels import bond_recursion as recursion
+from atsm_bayes.families.creal_wu.kernels import heteroskedastic_shocks as heteroskedastic
+from atsm_bayes.families.creal_wu.kernels import hidden_factor_filter as hidden
+from atsm_bayes.families.creal_wu.kernels import noncentral_gamma
+from atsm_bayes.families.creal_wu.kernels import positive_factors as positivity
+from atsm_bayes.families.creal_wu.kernels import quadrature_filter as quadrature
+from atsm_bayes.support.types import Tensor
+
+#: The spacing of the quadrature filter's nodes, and how far into the tail they reach.
+GRID_STEP, GRID_TAIL = 0.5, 40.0
+
+# The kernels' docstrings describe the ops that only the families use.
+volatility_loadings = KernelOp(
+    recursion.volatility_loadings,
+    "rate_intercept(), rate_loadings(m), drift(m), transition(m,m), cov(m,m), cov_slopes(k,m,m), "
+    "exposure(m,k), shape(k), base_intensity(k), intensity(k,k), unit(), periods[p]"
+    " -> intercepts(p), loadings(p,m)",
+    size="m",
+    adjoint=recursion.volatility_loadings_adjoint,
+)
+noncentral_gamma_loglik = KernelOp(
+    noncentral_gamma.noncentral_gamma_loglik,
+    "x(n), shape(), intensity(n) -> loglik()",
+    returns_gradient=True,
+)
+project = KernelOp(
+    heteroskedastic.project,
+    "weights(k,p), columns(p,n) -> out(k,n)",
+    adjoint=heteroskedastic.project_adjoint,
+)
+_SHOCKS = "residuals(g,n), levels(k,n), covs(k,g,g)"
+heteroskedastic_loglik = KernelOp(
+    heteroskedastic.heteroskedastic_loglik,
+    f"{_SHOCKS}, counts(n) -> loglik()",
+    returns_gradient=True,
+)
+hidden_loglik = KernelOp(
+    hidden.hidden_loglik,
+    f"{_SHOCKS}, effect(g,d), push(d,n), persistence(d,d) -> loglik()",
+    returns_gradient=True,
+)
+normal_equations = KernelOp(
+    heteroskedastic.normal_equations,
+    "responses(g,n), regressors(r,n), levels(k,n), covs(k,g,g)"
+    " -> information(g,r,g,r), moments(g,r)",
+)
+lower_root = KernelOp(heteroskedastic.lower_root, "matrix(m,m) -> root(m,m)")
+cholesky = KernelOp(
+    positivity.cholesky, "cov(m,m) -> root(m,m)", adjoint=positivity.cholesky_adjoint
+)
+row_minima = KernelOp(
+    positivity.row_minima, "table(k,n) -> minima(k)", adjoint=positivity.row_minima_adjoint
+)
+complementary = KernelOp(
+    positivity.complementary,
+    "products(m), offset(m), matrix(m,m) -> x(m), slack(m)",
+    adjoint=positivity.complementary_adjoint,
+)
+_LOGPDF = KernelOp(
+    noncentral_gamma.noncentral_gamma_logpdf,
+    "x(n), shape(), intensity(n) -> values(n)",
+    adjoint=noncentral_gamma.noncentral_gamma_logpdf_adjoint,
+)
+quadrature_by_series = KernelOp(
+    quadrature.quadrature_loglik,
+    "residuals(g,n), covs(k,g,g), shape(), persistence(), step(), tail() -> loglik()",
+    returns_gradient=True,
+)
+
+
+def noncentral_gamma_logpdf(x: Tensor, shape: Tensor, intensity: Tensor) -> Tensor:
+    """The log density of x ~ Gamma(shape + Poisson(intensity), 1), differentiable in all three.
+
+    `x` and `intensity` are vectors of one length, and `shape` is a scalar. The result is minus
+    infinity where x is not positive.
+    """
+    return _LOGPDF(x, shape, intensity)
+
+
+def quadrature_loglik(
+    residuals: Tensor,
+    cov: Tensor,
+    cov_slope: Tensor,
+    shape: Tensor,
+    persistence: Tensor,
+    *,
+    step: float = GRID_STEP,
+    tail: float = GRID_TAIL,
+) -> Tensor:
+    """The log-likelihood of `residuals` (dates by series), differentiable in all five inputs, when
+
+        residuals_t ~ N(0, cov + w_t cov_slope)
+        w_{t+1}     ~ Gamma(shape + Poisson(persistence w_t), 1)
+
+    and w is latent and stationary. It is integrated out on nodes about `step` apart in sqrt(w),
+    which reach to where its stationary law has a tail of about exp(-tail).
+    """
+    covs = pt.stack([cov, cov_slope])
+    return quadrature_by_series(pt.as_tensor(residuals).T, covs, shape, persistence, step, tail)
+
+
+def creal_wu_loadings(
+    periods: Tensor,
+    *,
+    delta_0: Tensor,
+    delta_1: Tensor,
+    mu_h: Tensor,
+    Phi_h: Tensor,
+    Sigma_h: Tensor,
+    nu_h: Tensor,
+    mu_g: Tensor,
+    Phi_g: Tensor,
+    Phi_gh: Tensor,
+    Sigma_gh: Tensor,
+    Sigma_g: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Intercepts and loadings on (h, g) of the yields that mature in `periods` periods.
+
+    This is Creal and Wu's recursion (5) to (7), in any admissible rotation. The arguments are the
+    risk-neutral ones, in per-period decimals. `delta_1` holds the short rate's loadings on h and
+    then g, and `Sigma_g` stacks Sigma_0,g to Sigma_H,g. The intercept is minus infinity at
+    maturities where the Laplace transform does not exist, and the loadings are then zero.
+    """
+    mu_h, Phi_h, Sigma_h, Phi_gh, Sigma_g = map(
+        pt.as_tensor, (mu_h, Phi_h, Sigma_h, Phi_gh, Sigma_g)
+    )
+    intensity = invert(Sigma_h)[0] @ Phi_h
+    roots = pt.concatenate([pt.zeros_like(Phi_gh.T)[None] * Sigma_g[:, :1], Sigma_g], axis=1)
+    covs = roots @ roots.mT
+    rows = [Phi_h, pt.zeros_like(Phi_gh.T)], [Phi_gh, Phi_g]
+    intercepts, loadings = volatility_loadings(
+        delta_0,
+        delta_1,
+        pt.concatenate([mu_h - Phi_h @ mu_h + Sigma_h @ nu_h, mu_g]),
+        pt.concatenate([pt.concatenate(row, axis=1) for row in rows]),
+        covs[0],
+        covs[1:],
+        pt.concatenate([Sigma_h, Sigma_gh @ Sigma_h]),
+        nu_h,
+        -intensity @ mu_h,
+        intensity,
+        1.0,
+        periods,
+    )
+    return intercepts, loadings

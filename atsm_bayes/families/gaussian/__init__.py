@@ -1,0 +1,1 @@
+"""The default Gaussian model. See docs/gaussian.md."""

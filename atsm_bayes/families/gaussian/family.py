@@ -1,0 +1,301 @@
+"""The default family: N Gaussian factors in the Joslin-Singleton-Zhu normalisation.
+
+Pricing starts from a canonical state X, with short rate X_1. Under the risk-neutral measure each
+element of X drifts toward the next, and only the last has an intercept. That is a Jordan chain,
+so roots may be as close as they like. The factors are fixed portfolios of the model's yields, W y,
+which makes their physical dynamics almost independent of pricing. docs/gaussian.md has more.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.backend.linalg.ops import invert, stationary_cov
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.prepare import prepare_discrete
+from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
+from atsm_bayes.families.shared import guesses
+from atsm_bayes.families.shared.root_profile import RootProfile
+from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.inference.prior.parameters import Coords, Free, Parameter, triangular
+from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
+from atsm_bayes.statespace.ops import gaussian_loadings, kalman_loglik
+from atsm_bayes.statespace.process import per_period
+from atsm_bayes.support.types import Array, Tensor
+
+_SHAPES = ("level", "slope", "curvature")
+_MATRIX = ("factor", "factor_")
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_factors: int = 3
+    #: Macro factors: their names, or how many to take from the panel in order.
+    macro: tuple[str, ...] | int = ()
+    #: Whether macro factors enter bond prices, or only forecast the factors that do.
+    spanned: bool = False
+    errors: Literal["common", "by-maturity"] = "common"
+
+    def __post_init__(self) -> None:
+        check_factors("n_factors", self.n_factors)
+
+
+class Pricing(NamedTuple):
+    """All that the roots and shocks fix. `drift`, the intercept of X's last element, is apart."""
+
+    chain: Tensor  # X's risk-neutral transition
+    portfolios_per_x: Tensor
+    x_per_factor: Tensor  # X = x_offset + drift * x_per_drift + x_per_factor @ factors
+    x_offset: Tensor
+    x_per_drift: Tensor
+    x_loadings: Tensor  # yields = convexity + drift * yields_per_drift + x_loadings @ X
+    convexity: Tensor
+    yields_per_drift: Tensor
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    Settings = Settings
+
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
+        super().__init__(settings, panel)
+        self.n_curve, self.n_macro = settings.n_factors, len(self.series)
+        self.n_states = self.n_curve + self.n_macro
+        self.n_roots = self.n_states if settings.spanned else self.n_curve
+        check_factors("n_factors", self.n_states)
+        self.require(maturities=self.n_roots + 1, dates=8 * self.n_states)
+        self.years = self.step_months / 12
+        self.macro_centre, self.macro_unit = self.macro_scales()
+
+    @classmethod
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
+        return choose_macro(prepare_discrete(panel), settings.macro)
+
+    @property
+    def coords(self) -> Coords:
+        curve = [*_SHAPES, *(f"shape {i}" for i in range(4, self.n_curve + 1))][: self.n_curve]
+        factors = curve + [f"{name} (macro)" if name in curve else name for name in self.series]
+        roots = list(range(1, self.n_roots + 1))
+        return {
+            "factor": factors,
+            "factor_": factors,
+            "curve_factor": curve,
+            "root": roots,
+            "faster_root": roots[1:],
+            "portfolio": roots[self.n_curve :],
+        }
+
+    @cached_property
+    def weights(self) -> Array:
+        """Orthogonal polynomials in log maturity, scaled so that loadings are of order one."""
+        tenor = np.log(self.periods)
+        basis, upper = np.linalg.qr(np.vander(tenor - tenor.mean(), self.n_roots, increasing=True))
+        return (basis * np.sign(upper.diagonal())).T / np.sqrt(len(tenor))
+
+    @cached_property
+    def _filled(self) -> Array:
+        return guesses.fill_yields(self.yields)
+
+    @cached_property
+    def _rough_states(self) -> Array:
+        curve = self._filled @ self.weights[: self.n_curve].T
+        return np.hstack([curve, guesses.fill_gaps(self.macro)])
+
+    def parameters(self) -> Sequence[Parameter]:
+        means = Affine(self._means_from_free)
+        common = self.settings.errors == "common"
+        scale = np.concatenate([np.ones(self.n_curve), self.macro_unit])
+        return [
+            Parameter("kappa_1", unit=0.1),
+            Parameter("kappa_gap", ("faster_root",), lower=0.0),
+            Parameter("shock_sd", ("curve_factor",), lower=0.0),
+            Parameter("macro_shock_sd", ("series",), lower=0.0, unit=self.macro_unit),
+            Parameter("shock_mix", _MATRIX, pattern=triangular(self.n_states, diagonal=1.0)),
+            Parameter("span_intercept", ("portfolio",), unit=0.1),
+            Parameter("span_loading", ("portfolio", "factor"), unit=0.1 / scale),
+            Parameter("Lambda", _MATRIX, transform=Stable(self._transition_around)),
+            Parameter("mean_short_rate", transform=means),
+            Parameter("mean_risk_price", ("curve_factor",), transform=means),
+            Parameter(
+                "macro_mean",
+                ("series",),
+                transform=means,
+                centre=self.macro_centre,
+                unit=self.macro_unit,
+            ),
+            Parameter("error_sd", () if common else ("maturity",), lower=0.0),
+        ]
+
+    def _speeds(self, values: Values) -> Tensor:
+        return values["kappa_1"] + pt.concatenate([np.zeros(1), values["kappa_gap"]]).cumsum()
+
+    def _shock_scales(self, values: Values) -> Tensor:
+        return pt.concatenate([values["shock_sd"], values["macro_shock_sd"]])
+
+    @shared
+    def _shock_root(self, values: Values) -> Tensor:
+        return np.sqrt(self.years) * self._shock_scales(values)[:, None] * values["shock_mix"]
+
+    @shared
+    def _pricing(self, values: Values) -> Pricing:
+        size = self.n_roots
+        identity = np.eye(size)
+        roots = pt.exp(-self.years * self._speeds(values))[::-1]
+        chain = identity * roots + self.years * np.eye(size, k=1)
+        yields_per_drift, x_loadings = gaussian_loadings(
+            0.0, identity[0], identity[-1], chain, np.zeros((size, size)), self.periods
+        )
+        portfolios_per_x = self.weights @ x_loadings
+        x_per_portfolio = invert(portfolios_per_x)[0]
+        # The first portfolios are factors. Any others span the macro series, through these rows.
+        own = np.eye(self.n_curve, self.n_states)
+        x_per_factor = x_per_portfolio @ pt.concatenate([own, values["span_loading"]])
+        beyond = values["span_intercept"] - values["span_loading"] @ self._rough_states.mean(axis=0)
+        x_root = x_per_factor @ self._shock_root(values)
+        x_cov = per_period(self.step_months) * x_root @ x_root.T
+        convexity = gaussian_loadings(0.0, identity[0], np.zeros(size), chain, x_cov, self.periods)[
+            0
+        ]
+        gap = pt.concatenate([np.zeros(self.n_curve), beyond]) - self.weights @ convexity
+        return Pricing(
+            chain,
+            portfolios_per_x,
+            x_per_factor,
+            x_per_portfolio @ gap,
+            -x_per_portfolio @ (self.weights @ yields_per_drift),
+            x_loadings,
+            convexity,
+            yields_per_drift,
+        )
+
+    @shared
+    def _transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
+        """The physical transition is the first of these plus the second times Lambda."""
+        pricing = self._pricing(values)
+        curve = pricing.portfolios_per_x[: self.n_curve] @ pricing.chain @ pricing.x_per_factor
+        # Macro shocks have no risk-neutral drift to shrink toward: their centre is a random walk.
+        centre = pt.concatenate([curve, np.eye(self.n_states)[self.n_curve :]])
+        scales = self._shock_scales(values)
+        return centre, self.years * scales[:, None] / scales
+
+    @shared
+    def _transition(self, values: Values) -> Tensor:
+        centre, scale = self._transition_around(values)
+        return centre + scale * values["Lambda"]
+
+    @shared
+    def _economic_means(self, values: Values) -> tuple[Tensor, Tensor]:
+        """(short rate, prices of risk, macro) means = offset + matrix @ (drift, factors' mean)."""
+        pricing, n = self._pricing(values), self.n_curve
+        columns = np.eye(2 + self.n_states)  # The constant, the drift, and the means.
+        x_mean = pt.concatenate(
+            [pricing.x_offset[:, None], pricing.x_per_drift[:, None], pricing.x_per_factor], axis=1
+        )
+        pull = (pricing.chain - np.eye(self.n_roots)) @ x_mean
+        pull += np.outer(np.eye(self.n_roots)[-1], columns[1])
+        per_shock = invert(self._shock_root(values)[:n, :n])[0] / np.sqrt(self.years)
+        prices = -per_shock @ pricing.portfolios_per_x[:n] @ pull
+        rows = pt.concatenate([x_mean[:1], prices, columns[2 + n :]])
+        return rows[:, 0], rows[:, 1:]
+
+    def _means_from_free(self, values: Values) -> tuple[Tensor, Tensor]:
+        """Sample what the data fix: the long yield's risk-neutral drift, and the intercepts."""
+        per_long_drift = self.years / self._pricing(values).x_loadings[-1, -1]
+        drift = per_long_drift * values["kappa_1"] * self._filled[:, -1].mean()
+        start = pt.concatenate([drift[None], self._rough_states.mean(axis=0)])
+        units = self.years * np.concatenate([np.ones(self.n_curve), self.macro_unit])
+        per_intercept = mean_per_intercept(self._transition(values), len(self.yields)) * units
+        offset, matrix = self._economic_means(values)
+        columns = [matrix[:, :1] * per_long_drift, matrix[:, 1:] @ per_intercept]
+        return offset + matrix @ start, pt.concatenate(columns, axis=1)
+
+    @shared
+    def _drift_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
+        offset, matrix = self._economic_means(values)
+        stated = [values["mean_short_rate"][None], values["mean_risk_price"], values["macro_mean"]]
+        solved = invert(matrix)[0] @ (pt.concatenate(stated) - offset)
+        return solved[0], solved[1:]
+
+    def _dynamics(self, values: Values) -> dict[str, Tensor]:
+        mean, transition = self._drift_and_mean(values)[1], self._transition(values)
+        root = self._shock_root(values)
+        return {
+            "intercept": mean - transition @ mean,
+            "transition": transition,
+            "shock_cov": root @ root.T,
+            "initial_mean": mean,
+            "initial_cov": stationary_cov(transition, root @ root.T),
+        }
+
+    def _error_sd(self, values: Values) -> Tensor:
+        return values["error_sd"] * np.ones(len(self.periods))
+
+    def data(self) -> Labelled:
+        return dict(super().data()) | {"macro": (("date", "series"), self.macro)}
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        pricing, drift = self._pricing(values), self._drift_and_mean(values)[0]
+        x_intercept = pricing.x_offset + drift * pricing.x_per_drift
+        intercepts = pricing.convexity + drift * pricing.yields_per_drift
+        intercepts += pricing.x_loadings @ x_intercept
+        loadings, exact = pricing.x_loadings @ pricing.x_per_factor, np.zeros(self.n_macro)
+        return kalman_loglik(
+            pt.concatenate([values["yields"], values["macro"]], axis=1),
+            pt.concatenate([intercepts, exact]),
+            pt.concatenate([loadings, np.eye(self.n_states)[self.n_curve :]]),
+            pt.concatenate([pt.sqr(self._error_sd(values)), exact]),
+            *self._dynamics(values).values(),
+        )
+
+    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        pricing, drift = self._pricing(values), self._drift_and_mean(values)[0]
+        x_intercept = pricing.x_offset + drift * pricing.x_per_drift
+        # Unspanned macro factors are not priced, so their risk-neutral rows are left at zero.
+        priced = invert(pricing.x_per_factor[:, : self.n_roots])[0]
+        factor_per_x = np.eye(self.n_states, self.n_roots) @ priced
+        x_drift = drift * np.eye(self.n_roots)[-1] + pricing.chain @ x_intercept - x_intercept
+        return self._dynamics(values) | {
+            "rate_intercept": x_intercept[0],
+            "rate_loadings": pricing.x_per_factor[0],
+            "intercept_q": factor_per_x @ x_drift,
+            "transition_q": factor_per_x @ pricing.chain @ pricing.x_per_factor,
+            "error_sd": self._error_sd(values),
+            "macro_intercept": np.zeros(self.n_macro),
+            "macro_loadings": np.eye(self.n_states)[self.n_curve :],
+        }
+
+    def derived(self, values: Values) -> Labelled:
+        return {
+            "roots_Q": (("root",), pt.exp(-self.years * self._speeds(values))),
+            "Phi": (_MATRIX, self._transition(values)),
+            "mu": (("factor",), self._drift_and_mean(values)[1]),
+        }
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        n, states = self.n_curve, self._rough_states
+        dynamics = guesses.autoregression(states)
+        root = np.linalg.cholesky(dynamics.cov)
+        scales = root.diagonal() / np.sqrt(self.years)
+        beyond = self._filled @ self.weights[n:].T
+        start = {
+            "shock_sd": scales[:n],
+            "macro_shock_sd": scales[n:],
+            "shock_mix": root / root.diagonal()[:, None],
+            "span_intercept": beyond.mean(axis=0),
+            "span_loading": np.linalg.lstsq(states - dynamics.mean, beyond)[0].T,
+            "Lambda": Free(dynamics.transition),
+        }
+        error_sd = guesses.residual_sd(self._filled, n)
+        for turn, speeds in enumerate(RootProfile(self, self.n_roots).starts(rng)):
+            errors = np.full(len(self.periods), error_sd)
+            if turn:  # Modes differ in which maturities they fit tightest.
+                errors[rng.choice(errors.size, min(n, errors.size), replace=False)] /= 5
+            yield start | {
+                "kappa_1": speeds[0],
+                "kappa_gap": np.diff(speeds),
+                "error_sd": error_sd if self.settings.errors == "common" else errors,
+            }

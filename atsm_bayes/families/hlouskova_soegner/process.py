@@ -1,0 +1,182 @@
+"""An affine diffusion seen at even steps. Its first m factors are square-root factors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from atsm_bayes.backend.jit import as_input, fixed_size
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import backward_path, quasi_filter
+from atsm_bayes.families.hlouskova_soegner.kernels.riccati import riccati_loadings
+from atsm_bayes.statespace.process import Filtered, Loadings, Measure, Process, over_draws
+from atsm_bayes.support.types import Array
+
+_LONGEST_YEARS = 150
+_DYNAMICS = ("intercept", "transition", "shock_cov", "shock_cov_slopes")
+
+
+class DiffusionProcess(Process):
+    """Further arrays:
+
+    b, beta, b_q, beta_q            the drift a year, under each measure
+    convexity, convexity_slopes     the shocks' variances, scaled as they enter bond prices
+    shock_cov, shock_cov_slopes     the next state's covariance, and its slope in each of m factors
+    initial_mean, initial_cov       the stationary moments
+    substeps, substep_intercept...  (optional) the dynamics over a fraction of a long step
+    """
+
+    kind = "diffusion"
+
+    @property
+    def _n_volatility(self) -> int:
+        slopes = self.arrays.get("shock_cov_slopes")
+        return 0 if slopes is None else slopes.shape[1]
+
+    def _dynamics(self, prefix: str = "") -> list[Array]:
+        d = len(self.factors)
+        none = np.empty((self.n_draws, 0, d, d))
+        return [self.arrays.get(prefix + name, none) for name in _DYNAMICS]
+
+    def _solve(self, maturities: Sequence[float], suffix: str, risk: float) -> Loadings:
+        years, size = as_input(maturities) / 12, fixed_size(len(self.factors))
+        if not (sound := (years > 0) & (years <= _LONGEST_YEARS)).all():
+            raise SpecificationError(
+                f"This model cannot price a maturity of {maturities[int(sound.argmin())]} months: "
+                f"give a positive number, up to {12 * _LONGEST_YEARS}."
+            )
+        names = ("rate_intercept", "rate_loadings", f"b{suffix}", f"beta{suffix}")
+        return Loadings(
+            *over_draws(
+                lambda *arrays: riccati_loadings(size, *arrays, years),
+                *(self.arrays[name] for name in names),
+                risk * self.arrays["convexity"],
+                risk * self.arrays["convexity_slopes"],
+            )
+        )
+
+    def loadings(self, maturities: Sequence[float]) -> Loadings:
+        loadings = self._solve(maturities, "_q", 1.0)
+        if (infinite := np.isnan(loadings.intercept).any(axis=0)).any():
+            raise SpecificationError(
+                f"At some draws a bond of {min(np.array(maturities)[infinite]):g} months has no "
+                "finite price, since convexity explodes: ask for shorter maturities."
+            )
+        return loadings
+
+    def expected_rate(self, maturities: Sequence[float], measure: Measure = "physical") -> Loadings:
+        return self._solve(maturities, "" if measure == "physical" else "_q", 0.0)
+
+    def ahead(self, now: Loadings, steps: int) -> Loadings:
+        """On the clock by which bonds age. With the paper's units that is not the data's."""
+        drift = np.concatenate([self.arrays["beta"], self.arrays["b"][..., None]], axis=-1)
+        generator = np.pad(drift, [(0, 0), (0, 1), (0, 0)])
+        later = now.slope @ expm(steps * self.step_months / 12 * generator)[:, :-1]
+        return Loadings(now.intercept + later[..., -1], later[..., :-1])
+
+    def shock_cov(self, states: Array) -> Array:
+        cov, slopes = self._dynamics()[2:]
+        return _covariance(cov, slopes, states)
+
+    def shock_cumulants(self) -> list[Array] | None:
+        return None if self._n_volatility else [self.arrays["shock_cov"]]
+
+    def step(self, states: Array, rng: np.random.Generator) -> Array:
+        m, divided = self._n_volatility, "substeps" in self.arrays
+        intercept, transition, cov, slopes = self._dynamics("substep_" if divided else "")
+        states = np.hstack([states[:, :m].clip(0.0), states[:, m:]])
+        for _ in range(int(self.arrays["substeps"][0]) if divided else 1):
+            carried = transition.diagonal(0, 1, 2)[:, :m] * states[:, :m]
+            mean = intercept + np.matvec(transition, states)
+            states = _draw(mean, _covariance(cov, slopes, states), carried, rng)
+        return states
+
+    def draw_initial(self, rng: np.random.Generator) -> Array:
+        nothing_carried = np.zeros((self.n_draws, self._n_volatility))
+        return _draw(self.arrays["initial_mean"], self.arrays["initial_cov"], nothing_carried, rng)
+
+    def _run(self, then: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
+        """Call `then` on each draw's transition and results of `quasi_filter`."""
+        y, size = self.observations(panel), fixed_size(len(self.factors))
+        return over_draws(
+            lambda *system: then(system[4], *quasi_filter(size, y, *system)),
+            *self.loadings(self.maturities),
+            self.arrays["error_sd"] ** 2,
+            *self._dynamics(),
+            self.arrays["initial_mean"],
+            self.arrays["initial_cov"],
+        )
+
+    def filter(self, panel: YieldPanel) -> Filtered:
+        def kept(transition: Array, means: Array, covs: Array, *rest: Array) -> tuple[Array, Array]:
+            return self._admissible(means, covs), rest[-1]
+
+        return Filtered(*self._run(kept, panel))
+
+    def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
+        return self._last_dates(len(panel.dates), panel, rng)
+
+    def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
+        return self._last_dates(1, panel, rng)[:, 0]
+
+    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
+        if self._n_volatility:
+            return None
+        mean, cov = self._run(lambda _, means, covs, *rest: (means[-1], covs[-1]), panel)
+        return mean, cov
+
+    def _last_dates(self, n: int, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
+        noise: Callable[..., Array] = np.zeros if rng is None else rng.standard_normal
+        d = len(self.factors)
+
+        def path(transition: Array, *results: Array) -> Array:
+            filtered = [result[-n:] for result in results[:4]]
+            drawn = backward_path(fixed_size(d), *filtered, transition, noise((n, d)))
+            return self._admissible(drawn, filtered[1])
+
+        return self._run(path, panel)[0]
+
+    def _admissible(self, states: Array, covs: Array) -> Array:
+        """Lift negative square-root factors to zero, along the directions that yields see least."""
+        m = self._n_volatility
+        if (states[:, :m] >= 0).all():
+            return states
+        for k in range(m):
+            states = states - covs[:, k] * (states[:, k].clip(None, 0.0) / covs[:, k, k])[:, None]
+        states[:, :m] = states[:, :m].clip(0.0)
+        return states
+
+
+def _covariance(constant: Array, slopes: Array, states: Array) -> Array:
+    (n, m), d = slopes.shape[:2], states.shape[-1]
+    levels = states.reshape(n, -1, d)[..., :m].clip(0.0)
+    cov = constant.reshape(n, 1, d * d) + levels @ slopes.reshape(n, m, d * d)
+    return cov.reshape(*states.shape, d)
+
+
+def _draw(mean: Array, cov: Array, carried: Array, rng: np.random.Generator) -> Array:
+    """A state with this mean and these variances, whose square-root factors are not negative.
+
+    Each of those is a scaled non-central chi-square, `carried` being the part of its mean that is
+    left from its own past. With one such factor that is its exact law. The other factors are
+    normal given them.
+    """
+    m, states, left = carried.shape[1], mean.copy(), cov.copy()
+    variance = cov.diagonal(0, 1, 2)[:, :m].clip(1e-300)
+    fresh = (mean[:, :m] - carried).clip(0.0)
+    scale = variance / (fresh + 2 * carried)
+    drawn = scale * rng.gamma(fresh / scale + rng.poisson((carried / scale).clip(0.0, 1e17)))
+    shocks = np.hstack(
+        [(drawn - mean[:, :m]) / np.sqrt(variance), rng.standard_normal(mean[:, m:].shape)]
+    )
+    for k in range(mean.shape[1]):
+        pivot = left[:, k, k]
+        column = (
+            left[:, k] / np.sqrt(np.where(pivot > 1e-14 * cov[:, k, k], pivot, np.inf))[:, None]
+        )
+        states += column * shocks[:, k, None]
+        left -= column[:, :, None] * column[:, None]
+    states[:, :m] = drawn
+    return states

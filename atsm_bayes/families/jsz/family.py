@@ -1,0 +1,158 @@
+"""Joslin, Singleton and Zhu's model: the factors are portfolios of yields that are priced exactly.
+
+Any macro series are unspanned: they forecast the portfolios, but do not enter prices.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.families.base import Labelled
+from atsm_bayes.families.shared.exact.family import ExactlyPriced, Guess, Structure
+from atsm_bayes.families.shared.exact.regressions import Regressions
+from atsm_bayes.families.shared.exact.stepwise_inputs import stepwise_of
+from atsm_bayes.families.shared.exact.transforms import FallingRoots
+from atsm_bayes.families.shared.guesses import within_radius
+from atsm_bayes.families.shared.portfolios import Exact
+from atsm_bayes.families.shared.root_profile import RootProfile
+from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.inference.prior.parameters import Coords, Parameter, triangular
+from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
+from atsm_bayes.statespace.ops import gaussian_loadings
+from atsm_bayes.statespace.process import per_period
+from atsm_bayes.support.types import Array, Tensor
+
+_MATRIX = ("factor", "factor_")
+
+
+@dataclass(frozen=True)
+class JszSettings:
+    n_factors: int = 3
+    exact: Exact = "principal-components"
+    #: Unspanned macro series: their names, or how many to take from the panel in order.
+    macro: tuple[str, ...] | int = ()
+
+    def __post_init__(self) -> None:
+        check_factors("n_factors", self.n_factors)
+
+
+class Jsz(ExactlyPriced):
+    name = "jsz"
+    Settings = JszSettings
+    methods: ClassVar = {
+        "jsz": "atsm_bayes.families.jsz.concentrated_ml:estimate",
+        "ml": "atsm_bayes.families.jsz.concentrated_ml:estimate",
+        "mcse": "atsm_bayes.families.shared.exact.mcse:estimate",
+    }
+    long_run_means = ("mean_P",)
+    n_starts = 8
+
+    def __init__(self, settings: JszSettings, panel: YieldPanel) -> None:
+        super().__init__(settings, panel)
+        states = self.system.table[:, : self.n_states]
+        self._centre, self._spread = states.mean(axis=0), states.std(axis=0)
+
+    @cached_property
+    def coords(self) -> Coords:
+        roots = {"root": list(range(1, self.n_curve + 1))}
+        return dict(self.shared_coords(self.portfolios.labels[: self.n_curve])) | roots
+
+    def parameters(self) -> Sequence[Parameter]:
+        years, identity, spread = self.years, np.eye(self.n_states), self._spread
+        ratios = spread[:, None] / spread
+        return [
+            Parameter("lambda_Q", ("root",), transform=FallingRoots(), centre=1, unit=years),
+            Parameter("k_inf_Q", unit=years),
+            Parameter(
+                "Sigma_P",
+                _MATRIX,
+                lower=np.where(identity, 0.0, -np.inf),
+                pattern=triangular(self.n_states),
+                unit=np.sqrt(years) * spread[:, None],
+            ),
+            Parameter("Sigma_e", lower=0.0, unit=0.1),
+            Parameter("Phi_P", _MATRIX, transform=Stable(), centre=identity, unit=years * ratios),
+            Parameter(
+                "mean_P",
+                ("factor",),
+                transform=Affine(self._mean_from_free),
+                centre=self._centre,
+                unit=spread,
+            ),
+        ]
+
+    def _mean_from_free(self, values: Values) -> tuple[Tensor, Tensor]:
+        per_intercept = mean_per_intercept(values["Phi_P"], len(self.yields))
+        return self._centre, per_intercept * self.years * self._spread
+
+    def structure(self, values: Values) -> Structure:
+        n, macro, roots = self.n_curve, self.n_macro, values["lambda_Q"][::-1]
+        identity, weights = np.eye(n), self.portfolios.weights[:n]
+        # Each latent element drifts toward the next. Unlike a diagonal matrix, this chain allows
+        # equal roots, and the drift of its last element is the same k_inf_Q.
+        chain = identity * roots + (1 - roots)[:, None] * np.eye(n, k=1)
+        drift, zeros = values["k_inf_Q"] * identity[-1], np.zeros((n, n))
+        slopes = gaussian_loadings(0.0, identity[0], zeros[0], chain, zeros, self.periods)[1]
+        per_x = weights @ slopes
+        per_portfolio = invert(per_x)[0]
+        root = per_portfolio @ values["Sigma_P"][macro:]
+        cov = per_period(self.step_months) * root @ root.T
+        offset = weights @ gaussian_loadings(0.0, identity[0], drift, chain, cov, self.periods)[0]
+        rho_q, placed = per_x @ chain @ per_portfolio, np.eye(self.n_states)[:, macro:]
+        return Structure(
+            c=values["mean_P"] - values["Phi_P"] @ values["mean_P"],
+            rho=values["Phi_P"],
+            c_Q=placed @ (per_x @ drift + offset - rho_q @ offset),
+            rho_Q=placed @ rho_q @ placed.T,
+            Sigma=values["Sigma_P"],
+            delta_0=-per_portfolio[0] @ offset,
+            delta_1=placed @ per_portfolio[0],
+            Sigma_e=values["Sigma_e"] * pt.ones(len(self.periods) - n),
+        )
+
+    def derived(self, values: Values) -> Labelled:
+        model = self.structure(values)
+        return {
+            "K0_P": (("factor",), model.c),
+            "K1_P": (_MATRIX, model.rho - np.eye(self.n_states)),
+        }
+
+    def dynamics_of(self, regressions: Regressions) -> dict[str, Array]:
+        """Least squares, which is also the maximum likelihood estimate of all but Sigma_P."""
+        intercept, transition, root = self.system.autoregression(regressions)
+        mean = np.linalg.solve(np.eye(self.n_states) - transition, intercept)
+        return {"Phi_P": transition, "mean_P": mean, "Sigma_P": root}
+
+    def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
+        steps = stepwise_of(self, regressions, macro=False)
+        known = self.dynamics_of(regressions) | {"Sigma_e": np.sqrt(np.mean(steps.error_sd**2))}
+        for speeds in itertools.chain([steps.real_speeds(steps.best)], self._profiled(rng)):
+            drift = self.years * speeds[0] * np.nanmean(self.yields[:, -1])
+            yield known | {"lambda_Q": 1 - self.years * speeds, "k_inf_Q": drift}
+
+    def _profiled(self, rng: np.random.Generator) -> Iterator[Array]:
+        """The speeds of this family's roots, which are per period and not compounded."""
+        for speeds in RootProfile(self, self.n_curve).starts(rng):
+            yield -np.expm1(-self.years * speeds) / self.years
+
+    def equivalents(self, values: Mapping[str, Array]) -> Iterator[Guess]:
+        signs = np.where(values["Sigma_P"].diagonal() < 0, -1.0, 1.0)
+        signed = {**values, "Sigma_P": values["Sigma_P"] * signs, "Sigma_e": abs(values["Sigma_e"])}
+        roots = np.sort(values["lambda_Q"])[::-1]
+        ratio = (1 - roots[0]) / (1 - values["lambda_Q"][0]) if values["lambda_Q"].argmax() else 1
+        yield signed | {"lambda_Q": roots, "k_inf_Q": ratio * values["k_inf_Q"]}
+        yield signed
+
+    def is_normalised(self, values: Mapping[str, Array]) -> bool:
+        return bool((np.diff(values["lambda_Q"]) < 1e-5).all())
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        for guess in self.guesses(self.regressions, rng):
+            yield {**guess, "Phi_P": within_radius(guess["Phi_P"], 0.995), "mean_P": self._centre}

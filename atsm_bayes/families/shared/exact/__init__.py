@@ -1,0 +1,1 @@
+"""Gaussian models that price some yields exactly, and estimators from their regressions."""

@@ -1,0 +1,1 @@
+"""Moment conditions, with GMM and the quasi-Bayesian sampler."""

@@ -1,0 +1,92 @@
+"""Maximum likelihood from many starts, on the graph that the samplers use."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial, reduce
+
+import numpy as np
+
+from atsm_bayes.errors import notify
+from atsm_bayes.inference.estimators.tables import optima_table, search_columns
+from atsm_bayes.inference.optimise import Optimum, maximise, merge, search
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result
+from atsm_bayes.support.parallel import run_all
+from atsm_bayes.support.progress import counted
+from atsm_bayes.support.types import Array
+
+
+def estimate(
+    problem: Problem,
+    rng: np.random.Generator,
+    progress: bool = False,
+    *,
+    starts: int | None = None,
+    rounds: int = 15,
+    executor: Executor | None = None,
+) -> Result:
+    """`rounds` limits the restarts of BFGS in each climb."""
+    free = problem.starts(problem.likelihood, rng, starts)
+    if executor is None:
+        return result_at(
+            problem, search(problem.likelihood, counted(free, "Starts", progress), rounds=rounds)
+        )
+    ends = run_all(partial(_climb, problem, rounds), list(free), executor)
+    optima: list[Optimum] = reduce(merge, ends, [])
+    return result_at(problem, optima)
+
+
+def _climb(problem: Problem, rounds: int, start: Array) -> Optimum:
+    return maximise(problem.likelihood, start, rounds=rounds)
+
+
+def result_at(problem: Problem, optima: Sequence[Optimum]) -> Result:
+    """The estimate at the first of these optima of `problem.likelihood`, with a table of all."""
+    best, problems = optima[0], []
+    if not best.converged:
+        problems.append(
+            "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
+            "if it still stops, the likelihood may rise toward a constraint, so restrict the model."
+        )
+    points = problem.constrain(np.array([optimum.free for optimum in optima]))
+    logliks = [optimum.value for optimum in optima]
+    table = optima_table(problem, points, loglik=logliks, **search_columns(optima))
+    return Result.of_estimate(
+        points[0],
+        covariance=covariance_at(problem, best, problem.likelihood.curvature(best.free, best.root)),
+        loglik=float(best.value),
+        details={"optima": table},
+        problems=problems,
+    )
+
+
+def covariance_at(
+    problem: Problem, optimum: Optimum, curvature: Array, score_cov: Array | None = None
+) -> Array:
+    """The point's covariance, from a curvature along `optimum.root`.
+
+    With the covariance of the score along the same axes, it is a sandwich. Elements that lie at
+    a bound or in a flat direction get NaN, and the user is told.
+    """
+    values, axes = np.linalg.eigh(curvature)
+    curved = values > 0.5
+    directions = optimum.root @ axes
+    steps = 1e-4 * directions.T
+    moves = (
+        problem.constrain(optimum.free + steps) - problem.constrain(optimum.free - steps)
+    ) / 2e-4
+    slopes = moves[curved]
+    inner = np.diag(1 / values[curved])
+    if score_cov is not None:
+        inner = inner @ axes[:, curved].T @ score_cov @ axes[:, curved] @ inner
+    covariance = slopes.T @ inner @ slopes
+    flat = np.abs(directions[:, ~curved])
+    own = (flat > 0.1 * flat.max(axis=0, initial=0.0)).any(axis=1)
+    # A transform passes one coordinate's flat direction on to the other elements that it moves.
+    passed_on = ~((moves[~curved] ** 2).sum(axis=0) <= 0.1**2 * covariance.diagonal())
+    undetermined = np.flatnonzero(own | passed_on)
+    covariance[undetermined, undetermined] = np.nan
+    if undetermined.size and optimum.converged:
+        names = ", ".join(problem.labels[position] for position in undetermined)
+        notify(f"At a bound or not identified, and so with no standard error: {names}.")
+    return covariance

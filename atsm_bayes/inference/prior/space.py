@@ -1,0 +1,226 @@
+"""The parameter space: graphs between free coordinates, points and named parameters.
+
+A point is the vector of the elements that are neither fixed nor tied to an earlier one, in their
+own units. Free coordinates are a vector of the same length and order, with no constraints.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.inference.prior.distributions import DISTRIBUTIONS, Distribution
+from atsm_bayes.inference.prior.parameters import Coords, Parameter
+from atsm_bayes.inference.prior.restrictions import Elements, Restrictions
+from atsm_bayes.inference.prior.spec import Prior
+from atsm_bayes.inference.prior.transforms import Transform, Values, bounded, unbounded
+from atsm_bayes.support.types import Array, Indices, Tensor
+
+
+class Group(NamedTuple):
+    """Parameters that are transformed together."""
+
+    names: list[str]
+    span: slice  # their part of a point
+    transform: Transform | None  # None: element by element, within bounds
+    wall: Transform | None  # a constraint that restrictions have left with no transform
+
+
+class _Marginal(NamedTuple):
+    span: slice
+    distribution: Distribution
+    arguments: dict[str, Array]
+    centre: Array
+    unit: Array
+
+
+class Space:
+    """With no prior, only the family's own constraints apply, as estimators need."""
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        coords: Coords,
+        restrictions: Restrictions,
+        prior: Prior | None,
+    ) -> None:
+        self.elements = elements = Elements(parameters, coords, restrictions)
+        self.size = len(elements.free)
+        if self.size == 0:
+            raise SpecificationError("The restrictions fix every parameter: leave one free.")
+        self.labels = [elements.labels[element] for element in elements.free]
+        self.spans = {name: self._span([name]) for name in elements.numbers}
+        self._lower, self._upper, self._centre, self._unit = (
+            elements.gather(attribute) for attribute in ("lower", "upper", "centre", "unit")
+        )
+        self._marginals = [] if prior is None else list(self._read(prior))
+        for marginal in self._marginals:
+            own = elements.free[marginal.span]
+            lower, upper = marginal.distribution.support(marginal.arguments)
+            self._lower[own] = np.maximum(self._lower[own], marginal.centre + marginal.unit * lower)
+            self._upper[own] = np.minimum(self._upper[own], marginal.centre + marginal.unit * upper)
+        # An element that others are tied to must respect their bounds too.
+        np.maximum.at(self._lower, elements.source, self._lower)
+        np.minimum.at(self._upper, elements.source, self._upper)
+        if (empty := (self._lower >= self._upper)[elements.free]).any():
+            raise SpecificationError(
+                f"The prior for {self.labels[empty.argmax()]} lies outside the values that it can "
+                "take: move or widen it."
+            )
+        runs = groupby(parameters, key=lambda parameter: parameter.transform or parameter)
+        self.groups = [self._group(list(run)) for _, run in runs]
+
+    def has_bounds_of(self, other: "Space") -> bool:
+        return np.array_equal([self._lower, self._upper], [other._lower, other._upper])
+
+    def _numbers(self, names: Sequence[str]) -> Indices:
+        return np.concatenate([self.elements.numbers[name].ravel() for name in names])
+
+    def _span(self, names: Sequence[str]) -> slice:
+        inside = np.flatnonzero(np.isin(self.elements.free, self._numbers(names)))
+        return slice(int(inside[0]), int(inside[-1]) + 1) if inside.size else slice(0, 0)
+
+    def _group(self, parameters: Sequence[Parameter]) -> Group:
+        names, transform = [p.name for p in parameters], parameters[0].transform
+        numbers, span = self._numbers(names), self._span(names)
+        if transform is None or numbers.size == 0:
+            return Group(names, span, None, None)
+        fixed, n_free = self.elements.fixed[numbers], span.stop - span.start
+        restricted, adapted = self.elements.restricted[numbers], None
+        if 0 < n_free < numbers.size and self.elements.source[numbers].min() >= numbers[0]:
+            adapted = None if np.nan_to_num(fixed).any() else transform.with_zeros(n_free)
+            if adapted is None and transform.ignores(restricted):
+                adapted = transform
+        if adapted is None and (restricted.any() or n_free == 0):
+            return Group(names, span, None, transform)
+        return Group(names, span, adapted or transform, None)
+
+    def _read(self, prior: Prior) -> Iterator[_Marginal]:
+        for name, numbers in self.elements.numbers.items():
+            own = self.elements.free[self.spans[name]]
+            if own.size == 0:
+                continue
+            arguments = prior.arguments(name, numbers.shape)
+            entry = prior.entries[name]
+            standardised = entry.get("standardised", False)
+            yield _Marginal(
+                self.spans[name],
+                DISTRIBUTIONS[entry["distribution"]],
+                {key: array.ravel()[own - numbers.flat[0]] for key, array in arguments.items()},
+                self._centre[own] if standardised else np.zeros(own.size),
+                self._unit[own] if standardised else np.ones(own.size),
+            )
+
+    def _array(self, name: str, vector: Tensor, start: int = 0) -> Tensor:
+        """A parameter, from the part of a point that begins at `start`."""
+        numbers = self.elements.numbers[name]
+        fixed = self.elements.fixed[numbers.ravel()]
+        if not (moving := np.isnan(fixed)).any():
+            return pt.constant(fixed.reshape(numbers.shape))
+        sources = self.elements.source[numbers.ravel()][moving]
+        chosen = _take(vector, np.searchsorted(self.elements.free, sources) - start)
+        if not moving.all():
+            chosen = pt.constant(np.nan_to_num(fixed))[np.flatnonzero(moving)].set(chosen)
+        return chosen.reshape(numbers.shape)
+
+    def _pick(self, group: Group, arrays: Sequence[Tensor]) -> Tensor:
+        own = self.elements.free[group.span] - self._numbers(group.names)[0]
+        return _take(pt.concatenate([array.ravel() for array in arrays]), own)
+
+    def _by_bounds(self, span: slice) -> Iterator[tuple[Indices, Any, Any, Array, Array]]:
+        """For each kind of bounds: positions in the span, the bounds, and a centre and unit."""
+        own = self.elements.free[span]
+        kinds = np.isfinite(self._lower[own]) + 2 * np.isfinite(self._upper[own])
+        for kind in np.unique(kinds):
+            chosen = own[kinds == kind]
+            lower = self._lower[chosen] if kind & 1 else None
+            upper = self._upper[chosen] if kind & 2 else None
+            centre = np.where(kind, 0.0, self._centre[chosen])
+            unit = np.where(kind, 1.0, self._unit[chosen])
+            yield np.flatnonzero(kinds == kind), lower, upper, centre, unit
+
+    def named(self, point: Tensor, data: Values) -> dict[str, Tensor]:
+        """The data and the parameters, by name."""
+        return dict(data) | {name: self._array(name, point) for name in self.elements.numbers}
+
+    def constrain(self, free: Tensor, data: Values) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+        """The point, the named values, and log |Jacobian|."""
+        values, log_jacobian = dict(data), pt.zeros(())
+        point = pt.zeros((0,))
+        for group in self.groups:
+            part = free[group.span]
+            if group.transform is None:
+                for at, lower, upper, centre, unit in self._by_bounds(group.span):
+                    mapped, log_slopes = bounded(centre + unit * _take(part, at), lower, upper)
+                    part = mapped if at.size == part.type.shape[0] else part[at].set(mapped)
+                    log_jacobian += log_slopes.sum() + np.log(unit).sum()
+            else:
+                arrays = [self._array(name, part, group.span.start) for name in group.names]
+                mapped, log_slope = group.transform.forward(arrays, dict(values))
+                part, log_jacobian = self._pick(group, mapped), log_jacobian + log_slope
+            part = pt.specify_shape(part, (group.span.stop - group.span.start,))
+            point = pt.concatenate([point, part])
+            for name in group.names:
+                sources = self.elements.source[self.elements.numbers[name]]
+                tied_to_earlier = sources.size and sources.min() < self._numbers(group.names)[0]
+                values[name] = (
+                    self._array(name, point)
+                    if tied_to_earlier
+                    else self._array(name, part, group.span.start)
+                )
+        return point, values, log_jacobian
+
+    def unconstrain(self, point: Tensor, data: Values) -> Tensor:
+        """Free coordinates. Those of a group that breaks its constraint are not finite."""
+        values, parts = self.named(point, data), []
+        for group in self.groups:
+            part = point[group.span]
+            if group.transform is None:
+                for at, lower, upper, centre, unit in self._by_bounds(group.span):
+                    part = part[at].set((unbounded(part[at], lower, upper) - centre) / unit)
+            else:
+                arrays = [values[name] for name in group.names]
+                part = self._pick(group, group.transform.inverse(arrays, values))
+            parts.append(part)
+        return pt.concatenate(parts)
+
+    def walls(self, point: Tensor, values: Values) -> list[Tensor]:
+        """Conditions that the transforms do not guarantee."""
+        conditions = []
+        for group in self.groups:
+            if group.wall is not None and group.wall.truncates_prior:
+                arrays = group.wall.inverse([values[name] for name in group.names], values)
+                conditions += [pt.all(abs(array) < np.inf) for array in arrays]
+            if group.transform is not None:
+                for at, lower, upper, *_ in self._by_bounds(group.span):
+                    part = point[group.span][at]
+                    conditions += [] if lower is None else [pt.all(part > lower)]
+                    conditions += [] if upper is None else [pt.all(part < upper)]
+        return conditions
+
+    def log_prior(self, point: Tensor) -> Tensor:
+        """The log density before truncation."""
+        total = pt.zeros(())
+        for span, distribution, arguments, centre, unit in self._marginals:
+            standard = (point[span] - centre) / unit
+            total += distribution.log_density(standard, *arguments.values()).sum()
+            total -= np.log(unit).sum()
+        return total
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Points from the prior before truncation."""
+        points = np.empty((count, self.size))
+        for span, distribution, arguments, centre, unit in self._marginals:
+            standard = distribution.draw(rng, (count, centre.size), *arguments.values())
+            points[:, span] = centre + unit * standard
+        return points
+
+
+def _take(vector: Tensor, positions: Indices) -> Tensor:
+    """vector[positions], as a slice where it is one: PyTensor's own compiler pays for each node."""
+    if np.array_equal(positions, positions[0] + np.arange(positions.size)):
+        return vector[int(positions[0]) : int(positions[-1]) + 1]
+    return vector[positions]

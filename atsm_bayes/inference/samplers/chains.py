@@ -1,0 +1,40 @@
+"""What a sampler is asked for, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.normal import Normal
+from atsm_bayes.inference.warp import Warp
+from atsm_bayes.support.types import Array
+
+
+@dataclass(frozen=True)
+class Run:
+    draws: int
+    tune: int
+    chains: int
+    rng: np.random.Generator
+    progress: bool = False
+    #: True if the user left the length to us, so that a run which fails may be made longer.
+    may_extend: bool = False
+
+
+@dataclass(frozen=True)
+class Chains:
+    free: Array  # (chain, draw, coordinate)
+    stats: dict[str, np.ndarray]  # each (chain, draw, ...)
+    details: dict[str, Any] = field(default_factory=dict)
+    #: If the chains ran in other coordinates: the map from those, and the draws in them.
+    warped: tuple[Warp, Array] | None = None
+
+
+def dispersed_start(density: Density, around: Normal, rng: np.random.Generator) -> Array:
+    """A standardised draw from `around`, drawn in until it is clear of walls and cliffs."""
+    z = rng.standard_normal(density.size)
+    floor = density(around.centre)[0] - 3 * density.size
+    while z.any() and not density(around.centre + around.root @ z)[0] > floor:
+        z /= 2
+    return z

@@ -1,0 +1,210 @@
+"""Find a posterior's modes, weigh them, and give each its share of the draws.
+
+A chain stays in the mode where it starts. So each mode that could matter gets chains of its own,
+bridge sampling measures the mass that they explored, and the draws are mixed in those proportions.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from atsm_bayes.backend.tape import building
+from atsm_bayes.errors import EstimationError
+from atsm_bayes.inference import diagnostics
+from atsm_bayes.inference.bridge import bridge
+from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.normal import Normal, fit_bulk, rough_log_mass
+from atsm_bayes.inference.optimise import Optimum, search
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result
+from atsm_bayes.inference.samplers.chains import Chains, Run
+from atsm_bayes.support.types import Array
+
+# A peak this far below the highest, in log density, is not worth weighing.
+_HOPELESS = 40.0
+# Rough masses can be out by a few in the logarithm, so a mode is sampled from this share up.
+_WORTH_SAMPLING = 1e-3
+# A mode whose measured weight is below this needs no diagnostics of its own.
+_MATTERS = 0.02
+_MOST_RUNS = 4
+_UNWALLED = WeakKeyDictionary[Problem, Density | None]()
+
+
+@dataclass(frozen=True)
+class Mode:
+    peak: Optimum
+    bulk: Normal
+    log_mass: float  # rough
+
+
+def find_peaks(
+    problem: Problem, rng: np.random.Generator, starts: int | None = None
+) -> list[Optimum]:
+    """The distinct ends of so many climbs of the posterior, highest first."""
+    return peaks_from(problem, problem.starts(problem.posterior, rng, starts))
+
+
+def peaks_from(problem: Problem, starts: Array) -> list[Optimum]:
+    return search(problem.posterior, starts, least_gain=0.01, unwalled=partial(_unwalled, problem))
+
+
+def _unwalled(problem: Problem) -> Density | None:
+    """The posterior without the family's own walls, if it has any. It is unrolled once."""
+    if problem not in _UNWALLED:
+        with building():
+            point, values, log_jacobian = problem.space.constrain(problem.vector, problem.data)
+            family, total = problem.family, problem.space.log_prior(point) + log_jacobian
+            _UNWALLED[problem] = (
+                problem.density(total + family.log_likelihood(values))
+                if family.admissible(values)
+                else None
+            )
+    return _UNWALLED[problem]
+
+
+def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = None) -> list[Mode]:
+    """The distinct modes of the posterior that so many climbs reach, heaviest first."""
+    density, peaks = problem.posterior, find_peaks(problem, rng, starts)
+    modes: list[Mode] = []
+    for peak in peaks:
+        # A bump within the bulk of a higher mode is part of that mode.
+        twin = next((mode for mode in modes if _within(mode.bulk, peak.free)), None)
+        bulk = peak.normal
+        if twin is None and peak.value > peaks[0].value - _HOPELESS:
+            bulk = fit_bulk(density, bulk, rng)
+            twin = next((mode for mode in modes if _within(mode.bulk, bulk.centre)), None)
+        if twin is None:
+            # Sampling misses most of a curved ridge's mass, and Laplace's method most of a kink's.
+            laplace = float(peak.value - peak.normal.log_density(peak.free))
+            modes.append(Mode(peak, bulk, max(laplace, rough_log_mass(density, bulk, rng))))
+        else:
+            position = [mode is twin for mode in modes].index(True)
+            modes[position] = replace(
+                twin, peak=replace(twin.peak, hits=twin.peak.hits + peak.hits)
+            )
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _within(bulk: Normal, x: Array) -> bool:
+    return bool(bulk.distance(x) < 3.0)
+
+
+def _shares(log_masses: Sequence[float]) -> Array:
+    return np.exp(np.array(log_masses) - np.logaddexp.reduce(log_masses))
+
+
+def _visits(chains: Chains, other: Normal, own: Normal) -> np.ndarray:
+    """Whether each draw is better explained by `other`, and is within its reach."""
+    reach = np.sqrt(len(other.centre)) + 3
+    nearer = other.log_density(chains.free) > own.log_density(chains.free)
+    return nearer & (other.distance(chains.free) < reach)
+
+
+def _passes(chains: Chains, point: Array) -> np.ndarray:
+    """Whether each draw goes beyond `point`, as seen from the draws' centre in their own metric."""
+    with suppress(np.linalg.LinAlgError):
+        spread = Normal.of(chains.free)
+        toward = spread.standardise(point)
+        return spread.standardise(chains.free) @ toward > toward @ toward
+    return np.zeros(chains.free.shape[:2], dtype=bool)
+
+
+def _explore(
+    modes: list[Mode], sampler: Callable[[Normal, Run], Chains], run: Run
+) -> tuple[dict[int, Chains], dict[int, int]]:
+    """The chains of each separate mode, and for each connected one, the mode that covers it."""
+    runs: dict[int, Chains] = {}
+    covered: dict[int, int] = {}
+    rough = _shares([mode.log_mass for mode in modes])
+    for number, mode in enumerate(modes):
+        if rough[number] < _WORTH_SAMPLING or len(runs) == _MOST_RUNS:
+            break
+        for earlier, chains in runs.items():
+            visits = _visits(chains, mode.bulk, modes[earlier].bulk) | _passes(
+                chains, mode.peak.free
+            )
+            if np.median(np.diff(visits, axis=1).sum(axis=1)) >= 4:
+                covered[number] = earlier
+        if number in covered:
+            continue
+        chains = sampler(mode.bulk, run)
+        for earlier in runs:
+            # Chains that drained into a heavier mode would count its mass twice.
+            if _visits(chains, modes[earlier].bulk, mode.bulk).mean() > 0.5:
+                covered[number] = earlier
+        if number not in covered:
+            runs[number] = chains
+    return runs, covered
+
+
+def _mix(runs: dict[int, Chains], weights: Array, rng: np.random.Generator) -> Chains:
+    """Interleave evenly thinned draws from each run, keeping their order within it."""
+    first = next(iter(runs.values()))
+    n_chains, n_draws = first.free.shape[:2]
+    edges = np.rint(np.cumsum(weights) * n_draws).astype(int)
+    numbers = np.repeat(list(runs), np.diff(edges, prepend=0))
+    source = rng.permuted(np.tile(numbers, (n_chains, 1)), axis=1)
+    free, stats = first.free.copy(), {name: stat.copy() for name, stat in first.stats.items()}
+    for number, chains in runs.items():
+        kept = np.linspace(0, n_draws - 1, (numbers == number).sum()).astype(int)
+        pairs = [(free, chains.free), *((stats[name], chains.stats[name]) for name in stats)]
+        for mixed, own in pairs:
+            mixed[source == number] = own[:, kept].reshape(-1, *own.shape[2:])
+    return Chains(free, stats | {"mode": source + 1}, first.details)
+
+
+def sample_modes(
+    problem: Problem, modes: list[Mode], sampler: Callable[[Normal, Run], Chains], run: Run
+) -> Result:
+    """`sampler` gives chains of `problem.posterior`, started from a normal approximation."""
+    runs, covered = _explore(modes, sampler, run)
+    log_masses, problems = [mode.log_mass for mode in modes], []
+    if len(runs) > 1:
+        try:
+            for number, chains in runs.items():
+                warp, draws = chains.warped or (None, chains.free)
+                log_masses[number] = bridge(problem.posterior, draws, run.rng, warp).value
+        except EstimationError:
+            log_masses = [mode.log_mass for mode in modes]
+            problems.append("The modes' weights are only rough. Take more draws to measure them.")
+    weights = _shares([-np.inf if i in covered else mass for i, mass in enumerate(log_masses)])
+    sampled = weights[list(runs)]
+    if (left := 1 - sampled.sum()) > _MATTERS:
+        problems.append(
+            f"The posterior has more modes than can be sampled: those left out hold about "
+            f"{left:.0%} of it. Use a tighter prior or fewer factors."
+        )
+    for number, chains in runs.items():
+        # Mixing hides a mode's own autocorrelation and divergences, so each is checked alone.
+        if len(runs) > 1 and weights[number] > _MATTERS:
+            summary = diagnostics.summarise(problem.constrain(chains.free), problem.labels)
+            # A light mode supplies few of the draws, and needs as few effective ones.
+            summary["ess_bulk"] /= weights[number] / sampled.max()
+            found = diagnostics.problems(summary, chains.stats)
+            problems += [f"In mode {number + 1}: {text[0].lower()}{text[1:]}" for text in found]
+    mixed = _mix(runs, sampled / sampled.sum(), run.rng)
+    details = {"modes": mode_table(problem, modes, weights, covered, mixed)} | mixed.details
+    return Result("posterior", problem.constrain(mixed.free), mixed.stats, details, problems)
+
+
+def mode_table(
+    problem: Problem, modes: list[Mode], weights: Array, covered: dict[int, int], mixed: Chains
+) -> pd.DataFrame:
+    """A row a mode: its peak, the starts that reached it, its weight, and its parameters."""
+    peaks = np.array([mode.peak.free for mode in modes])
+    numbers = pd.RangeIndex(1, len(modes) + 1, name="mode")
+    columns = {
+        "log_density": [mode.peak.value for mode in modes],
+        "loglik": problem.log_terms(peaks)[:, 1],
+        "starts": [mode.peak.hits for mode in modes],
+        "weight": weights,
+        "share_of_draws": [(mixed.stats["mode"] == number).mean() for number in numbers],
+        "counted_in": [covered.get(i, i) + 1 for i in range(len(modes))],
+    }
+    at_peaks = pd.DataFrame(problem.constrain(peaks), numbers, problem.labels)
+    return pd.concat([pd.DataFrame(columns, numbers), at_peaks], axis=1)

@@ -1,0 +1,141 @@
+"""NUTS in coordinates that it learns while tuning, run again if it has not converged."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from atsm_bayes.errors import SpecificationError, notify
+from atsm_bayes.inference import diagnostics
+from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.normal import Normal
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import Result
+from atsm_bayes.inference.samplers.chains import Chains, Run, dispersed_start
+from atsm_bayes.inference.samplers.modes import find_modes, sample_modes
+from atsm_bayes.inference.samplers.trajectories import run_chains
+from atsm_bayes.inference.warp import Warp, learn
+from atsm_bayes.support.types import Array
+
+TARGET_ACCEPT, MAX_DEPTH = 0.85, 9
+
+# Of the tuning steps: the share that reach the bulk, and that are then kept to learn from.
+_APPROACH, _PILOT = 0.3, 0.5
+_LEAST_TUNE = 100
+# Effective draws a draw. Above the first a metric is enough, and below the second the pilot has
+# seen too little of the tails, so another follows it.
+_EFFICIENT, _SLOW = 0.4, 0.1
+# Steps are shortened after a run in which more than this share of the draws diverged.
+_FEW_DIVERGENT = 0.003
+_ATTEMPTS = 3
+# Signs that no longer run would cure: chains in different places after a second attempt, by their
+# R-hat, and a share of divergent draws that only a wall gives, or half of it with shorter steps.
+_APART, _WALLED = 1.2, 0.2
+
+
+class _Lesson(NamedTuple):
+    """What the runs in a mode have shown: their draws, and how the last one went."""
+
+    free: Array
+    efficiency: float
+    divergent: float
+    target_accept: float  # for the next
+    bent: bool = False  # whether its efficiency is owed to a nonlinear map
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """Gives chains from a rough approximation to a mode. A second call learns from the first."""
+
+    density: Density
+    target_accept: float = TARGET_ACCEPT
+    max_depth: int = MAX_DEPTH
+    _lessons: dict[int, _Lesson] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not 0 < self.target_accept < 1:
+            raise SpecificationError(
+                f"target_accept is {self.target_accept}: give a number from 0 to 1."
+            )
+
+    def __call__(self, around: Normal, run: Run) -> Chains:
+        approach, pilot = int(_APPROACH * run.tune), int(_PILOT * run.tune)
+        if run.tune >= _LEAST_TUNE and pilot * run.chains >= 5 * self.density.size:
+            last = replace(run, tune=run.tune - approach - pilot)
+            with suppress(np.linalg.LinAlgError):  # Chains that are stuck teach nothing.
+                if id(around) not in self._lessons:
+                    self._first(around, replace(run, tune=approach, draws=pilot), "Tuning")
+                    lesson = self._lessons[id(around)]
+                    if lesson.efficiency < _SLOW or lesson.divergent > diagnostics.MOST_DIVERGENT:
+                        self._next(around, replace(last, draws=run.tune), "Tuning again")
+                return self._next(around, last, "Sampling")
+        return self._first(around, run, "Sampling")
+
+    def _first(self, around: Normal, run: Run, title: str) -> Chains:
+        starts = [dispersed_start(self.density, around, run.rng) for _ in range(run.chains)]
+        settings: dict[str, object] = {
+            "target_accept": self.target_accept,
+            "maxdepth": self.max_depth,
+        }
+        settings |= {
+            "adaptation": "low_rank",
+            "mass_matrix_eigval_cutoff": 1.01,
+        }  # In effect dense.
+        chains = run_chains(self.density, Warp.of([around]), starts, run, title, settings)
+        self._lessons[id(around)] = _Lesson(chains.free, *_record(chains), self.target_accept)
+        return chains
+
+    def _next(self, around: Normal, run: Run, title: str) -> Chains:
+        """Each chain goes on from where it was, so that R-hat still compares dispersed starts."""
+        free, efficiency, divergent, accept, bent = self._lessons[id(around)]
+        bend = bent or efficiency < _EFFICIENT or divergent > 0
+        warp, z = learn(self.density, free, bend)
+        settings = {"target_accept": accept, "maxdepth": self.max_depth}
+        chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
+        efficiency, divergent = _record(chains)
+        if divergent < _WALLED:
+            accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
+        free = np.hstack([free, chains.free])
+        self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept), bend)
+        return chains
+
+
+def _record(chains: Chains) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        least = np.nan_to_num(diagnostics.effective_size(chains.free)).min()
+    return least / chains.free[..., 0].size, chains.stats["diverging"].mean()
+
+
+def _is_hopeless(problem: Problem, result: Result, repeated: bool) -> bool:
+    divergent = float(result.stats["diverging"].mean())
+    if not repeated:
+        return divergent > _WALLED
+    return divergent > _WALLED / 2 or not result.summary(problem)["r_hat"].max() < _APART
+
+
+def sample(
+    problem: Problem,
+    run: Run,
+    *,
+    target_accept: float = TARGET_ACCEPT,
+    max_depth: int = MAX_DEPTH,
+    starts: int | None = None,
+) -> Result:
+    """NUTS in each mode that matters. A run of default length that fails is repeated."""
+    nuts, failures = Nuts(problem.posterior, target_accept, max_depth), list[str]()
+    modes = find_modes(problem, run.rng, starts)
+    result = sample_modes(problem, modes, nuts, run)
+    while run.may_extend and len(failures) + 1 < _ATTEMPTS:
+        problems = result.all_problems(problem)
+        if not problems or _is_hopeless(problem, result, repeated=bool(failures)):
+            break
+        failures.append(" ".join(problems))
+        # Divergences alone call for the shorter steps that come next, and not for more draws.
+        if not all(diagnostics.DIVERGENT in text for text in problems):
+            run = replace(run, draws=2 * run.draws, tune=2 * run.tune)
+        result = sample_modes(problem, modes, nuts, run)
+    if failures:
+        result.details["earlier_attempts"] = failures
+        notify(f"Took {len(failures) + 1} attempts. In the first: {failures[0]}")
+    return result

@@ -1,1 +1,0 @@
-"""Numba functions on plain arrays, each beside its adjoint. They know nothing of PyTensor."""

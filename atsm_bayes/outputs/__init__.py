@@ -1,0 +1,1 @@
+"""What a fit tells its user. Outputs see a process, and never ask for the family."""

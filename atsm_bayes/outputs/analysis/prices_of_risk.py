@@ -1,0 +1,77 @@
+"""Prices of risk: physical less risk-neutral means of shocks, per standard deviation."""
+
+from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import xarray as xr
+
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.volatility import batches
+from atsm_bayes.statespace.process import Process
+from atsm_bayes.support.types import Array, Indices
+
+
+@runtime_checkable
+class _GammaDriven(Protocol):
+    """A process whose leading factors are non-central gamma."""
+
+    def gamma_and_poisson_prices(self, states: Array) -> tuple[Array, Array] | None:
+        """Each (draw, date, volatility factor), or None if yields do not reveal them."""
+
+
+def _priced_shocks(process: Process, states: Array) -> Indices:
+    """The factors that have shocks and move yields. Others have no risk-neutral law to compare."""
+    moves = np.abs(process.loadings(process.maturities).slope).max(axis=(0, 1))
+    variances = np.diagonal(process.shock_cov(states[:, -1]), axis1=1, axis2=2).max(axis=0)
+    return np.flatnonzero((moves > 1e-12 * moves.max()) & (variances > 0))
+
+
+def _sharpe_ratios(process: Process, states: Array, priced: Indices) -> Array:
+    premia = process.dynamics().minus(process.dynamics("risk-neutral")).at(states)[..., priced]
+    for draws in batches(states):
+        cov = process.take(draws).shock_cov(states[draws])[..., priced[:, None], priced]
+        # Elimination in place is Cholesky's, and is much faster than a call for each matrix.
+        for i in range(priced.size):
+            variance = cov[..., i, i]
+            if not (variance > 0).all():
+                raise SpecificationError(
+                    "This model's prices of risk have no meaning, since some factor that moves "
+                    "yields has no shock of its own: use term_premium, or lift the restrictions "
+                    "on the shocks."
+                )
+            response = cov[..., i + 1 :, i] / variance[..., None]
+            premia[draws, :, i + 1 :] -= response * premia[draws, :, i, None]
+            cov[..., i + 1 :, i + 1 :] -= response[..., None] * cov[..., None, i, i + 1 :]
+            premia[draws, :, i] /= np.sqrt(variance)
+    return premia
+
+
+def prices_of_risk(fitted: Fitted) -> xr.Dataset:
+    """`price_of_risk` is each shock's Sharpe ratio over one period, given the shocks before it.
+
+    Where volatility factors are spanned, `gamma` and `poisson` price the two sources of their
+    shocks, and `gaussian` repeats the prices of the other factors' shocks.
+    """
+    process, states = fitted.process, fitted.states
+    fitted.check_size(3, *states.shape[1:])
+    priced = _priced_shocks(process, states)
+    if not priced.size:
+        raise SpecificationError(
+            "This model has no prices of risk, since no shock moves its yields: lift the "
+            "restrictions on the shocks."
+        )
+    names, prices = [process.factors[i] for i in priced], _sharpe_ratios(process, states, priced)
+    arrays: dict[str, tuple[Sequence[str], Array]] = {"price_of_risk": (("date", "shock"), prices)}
+    coords = {"shock": names}
+    if isinstance(process, _GammaDriven):
+        parts = process.gamma_and_poisson_prices(states)
+        count = 0 if parts is None else parts[0].shape[-1]
+        if count < len(names):
+            arrays["gaussian"] = (("date", "gaussian_shock"), prices[..., count:].copy())
+            coords["gaussian_shock"] = names[count:]
+        if parts is not None and count:
+            arrays["gamma"], arrays["poisson"] = ((("date", "volatility"), part) for part in parts)
+            coords["volatility"] = names[:count]
+    return fitted.dataset(arrays, **coords)

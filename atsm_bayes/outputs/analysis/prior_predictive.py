@@ -1,0 +1,107 @@
+"""What a prior says about yields, before any are seen."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.result import draws_dataset
+from atsm_bayes.outputs.analysis.bands import quantiles
+from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.forecast import measure
+from atsm_bayes.outputs.analysis.returns import sharpe_ratio
+from atsm_bayes.outputs.analysis.simulation import long_run_features, mean_state, simulate_history
+from atsm_bayes.support.lookup import find_method
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOT = {"prior": "atsm_bayes.outputs.plots.prior:prior_predictive"}
+
+
+class PriorPredictive:
+    """Draws from the truncated prior, each with a simulated sample on the panel's dates.
+
+    `idata` has the groups `prior`, of parameters, and `prior_predictive`: yields, factors, any
+    macro series, mean_curve, term_premium, sharpe_ratio, mean_short_rate, mean_spread, half_life.
+    """
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        self.idata = idata
+
+    def __repr__(self) -> str:
+        sizes = self._simulated.sizes
+        return f"<PriorPredictive: {sizes['draw']} samples of {sizes['date']} dates>"
+
+    @property
+    def _simulated(self) -> xr.Dataset:
+        return self.idata["prior_predictive"].to_dataset()
+
+    @property
+    def probability_upward_slope(self) -> float:
+        """That the mean curve is higher at the longest maturity than at the shortest."""
+        curve = self._simulated["mean_curve"]
+        return float((curve.isel(maturity=-1) > curve.isel(maturity=0)).mean())
+
+    @property
+    def probability_negative(self) -> float:
+        """That a yield is negative, at a date and a maturity taken at random."""
+        return float((self._simulated["yields"] < 0).mean())
+
+    def surface(self) -> pd.DataFrame:
+        """Quantiles of yields by date and maturity, and the probability that each is negative."""
+        yields = self._simulated["yields"]
+        negative = (yields < 0).mean(("chain", "draw")).to_series()
+        return quantiles(yields).assign(probability_negative=negative)
+
+    def mean_curve(self) -> pd.DataFrame:
+        """Quantiles of the long-run mean yield, by maturity."""
+        return quantiles(self._simulated["mean_curve"])
+
+    def summary(self) -> pd.DataFrame:
+        """Quantiles of the economic features, and the two probabilities in the column mean."""
+        simulated = self._simulated
+        features = {
+            name: simulated[name] for name in ("mean_short_rate", "mean_spread", "half_life")
+        }
+        for name in ("term_premium", "sharpe_ratio"):
+            features[f"mean_{name}"] = simulated[name].mean("date")
+            features[f"sd_{name}"] = simulated[name].std("date")
+        table = pd.concat([quantiles(draws.rename(name)) for name, draws in features.items()])
+        table.loc["probability_upward_slope", "mean"] = self.probability_upward_slope
+        table.loc["probability_negative", "mean"] = self.probability_negative
+        return table.rename_axis("feature")
+
+    def plot(self) -> "Figure":
+        """The quantile surfaces, the mean curve, the term premium and the Sharpe ratio."""
+        return find_method("plot", _PLOT, "prior", {})(self)
+
+
+def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> PriorPredictive:
+    points, tries = problem.draw_prior(rng, draws)
+    fitted = Fitted(problem.process(points), problem.family.panel, (1, draws))
+    process = fitted.process
+    maturities = fitted.maturities(None)
+    benchmark = fitted.benchmark_maturity
+    n_dates = len(fitted.panel.dates)
+    fitted.check_size(n_dates, len(maturities) + len(process.factors) ** 2)
+    states = simulate_history(process, n_dates, rng)
+    premium = process.term_premium([benchmark])
+    arrays = {
+        "yields": (("date", "maturity"), measure(process, states, maturities, rng)),
+        "factors": (("date", "factor"), states),
+        "mean_curve": (("maturity",), process.loadings(maturities).at(mean_state(process))),
+        "term_premium": (("date",), premium.at(states)[..., 0]),
+        "sharpe_ratio": (("date",), sharpe_ratio(process, benchmark, states)),
+    } | {name: ((), values) for name, values in long_run_features(process).items()}
+    if process.series:
+        arrays["macro"] = (("date", "series"), process.macro().at(states))
+    simulated = fitted.dataset(arrays, maturity=maturities).assign_attrs(
+        benchmark_maturity=benchmark
+    )
+    parameters = draws_dataset(problem, points[None]).assign_attrs(share_admissible=draws / tries)
+    return PriorPredictive(
+        xr.DataTree.from_dict({"prior": parameters, "prior_predictive": simulated})
+    )

@@ -1,0 +1,45 @@
+"""The conditional volatility of yields."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.statespace.process import Process
+from atsm_bayes.support.types import Array
+
+# Covariances by draw and date are far larger than the result, so only this many are held at once.
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+def batches(states: Array) -> list[slice]:
+    """Runs of draws for which a covariance at each of (draw, date, state) fits in memory."""
+    size = max(1, _NUMBERS_AT_ONCE // (states[0].size * states.shape[-1]))
+    return [slice(start, start + size) for start in range(0, len(states), size)]
+
+
+def conditional_sd(process: Process, slope: Array, states: Array) -> Array:
+    """(draw, date, quantity): the standard deviation of slope @ (the next state)."""
+    variances = np.empty((*states.shape[:2], slope.shape[1]))
+    for draws in batches(states):
+        cov, rows = process.take(draws).shock_cov(states[draws]), slope[draws]
+        pairs = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:2], -1)
+        variances[draws] = cov.reshape(*cov.shape[:2], -1) @ pairs.mT
+    return np.sqrt(variances.clip(0.0, out=variances), out=variances)
+
+
+def volatility(fitted: Fitted, maturities: Any) -> xr.Dataset:
+    """In percentage points over one period, leaving out errors of measurement.
+
+    Variances are affine in the state, so at its filtered mean they are their own filtered mean.
+    """
+    months, process = fitted.maturities(maturities), fitted.process
+    fitted.check_size(2, len(fitted.panel.dates), len(months))
+    slope = process.loadings(months).slope
+    states = {"smoothed": fitted.states, "filtered": process.filter(fitted.panel).mean}
+    arrays = {
+        name: (("date", "maturity"), conditional_sd(process, slope, states[name]))
+        for name in ("filtered", "smoothed")
+    }
+    return fitted.dataset(arrays, maturity=months)

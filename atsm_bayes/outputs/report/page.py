@@ -1,0 +1,90 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+from collections.abc import Mapping
+from importlib import resources
+from typing import TYPE_CHECKING
+
+import jinja2
+import pandas as pd
+import xarray as xr
+
+from atsm_bayes.data.quoting import last_forecast_day, on_own_days
+from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.plots.history import spread_out
+from atsm_bayes.outputs.plots.style import png, tenor
+from atsm_bayes.outputs.report import words
+
+if TYPE_CHECKING:
+    from atsm_bayes.api.fit import Fit
+
+
+def _observed(fit: "Fit", month: float) -> str:
+    """The last yield, with its day if that is not the page's."""
+    if month not in fit.data.maturities:
+        return ""
+    series = on_own_days(fit.data, "yields", month)
+    value, day = series.iloc[-1], series.index[-1]
+    if pd.isna(value):
+        return ""
+    return f"{value:.2f}" + (f" on {day:%Y-%m-%d}" if day != fit.data.as_of[-1] else "")
+
+
+def render(
+    fit: "Fit",
+    forecast: xr.Dataset,
+    title: str | None = None,
+    images: Mapping[str, bytes] | None = None,
+) -> str:
+    """`images` are PNGs by kind of plot that have been drawn already."""
+    kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
+    specification, summary = fit.model._specification, fit.summary()
+    if "macro" in forecast:
+        kinds.append("macro-forecast")
+    if fit.kind != "estimate" and specification.is_defined:  # The prior's draws need the family.
+        kinds.append("parameters")
+    pictures = {}
+    for kind in kinds:
+        options = {"forecast": forecast} if "forecast" in kind else {}
+        content = (images or {}).get(kind) or png(fit.plot(kind, **options), dpi=120)
+        pictures[kind] = base64.b64encode(content).decode()
+    months = spread_out(forecast["maturity"].to_numpy().tolist(), 8)
+    now, ahead = latest_parts(fit._fitted, months), forecast.isel(horizon=-1)
+    rows = [
+        {
+            "maturity": tenor(month),
+            "observed": _observed(fit, month),
+            "expected": words.interval(now["expected_short_rate"].sel(maturity=month)),
+            "premium": words.interval(now["term_premium"].sel(maturity=month)),
+            "forecast": words.interval(ahead["yields"].sel(maturity=month)),
+        }
+        for month in months
+    ]
+    shown = [
+        name
+        for name in ("estimate", "se", "mean", "sd", "q05", "q95", "ess_bulk", "r_hat")
+        if name in summary
+    ]
+    source = (
+        resources.files("atsm_bayes.outputs.report")
+        .joinpath("page.html")
+        .read_text(encoding="utf-8")
+    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(source).render(
+        title=title or "The yield curve, its term premium and its forecast",
+        fit=fit,
+        last_date=f"{fit.data.as_of[-1]:%Y-%m-%d}",
+        forecast_date=last_forecast_day(fit.data, forecast),
+        unfinished=words.unfinished(fit),
+        lead=words.lead(fit, forecast),
+        rows=rows,
+        pictures=pictures,
+        convergence=words.convergence(fit),
+        about=words.verdict(fit)[0],
+        specification=specification,
+        columns=shown,
+        parameters=[
+            (label, [words.number(x) for x in row]) for label, row in summary[shown].iterrows()
+        ],
+    )

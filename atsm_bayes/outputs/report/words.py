@@ -1,0 +1,130 @@
+"""Sentences about a fit, for the terminal and for the page."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from atsm_bayes.data.quoting import last_forecast_day, month_span
+from atsm_bayes.outputs.analysis.bands import quantile_array
+from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.plots.style import tenor
+
+if TYPE_CHECKING:
+    from atsm_bayes.api.fit import Fit
+
+
+def with_band(draws: xr.DataArray, words: str = "90% band ") -> str:
+    """Such as "1.20 (90% band 0.61 to 1.85)"."""
+    low, median, high = quantile_array(draws, (0.05, 0.5, 0.95)).to_numpy().ravel()
+    return f"{median:.2f}" + (f" ({words}{low:.2f} to {high:.2f})" if draws.size > 1 else "")
+
+
+def interval(draws: xr.DataArray) -> str:
+    return with_band(draws, "")
+
+
+def verdict(fit: "Fit") -> list[str]:
+    """What was fitted to what, and whether it can be trusted."""
+    dates, summary = fit.data.dates, fit.summary()
+    lines = [
+        f"{fit.model.name} by {fit.method}: {len(dates)} {fit.data.frequency} dates from "
+        f"{month_span(fit.data)}, {len(fit.data.maturities)} maturities."
+    ]
+    if fit.kind == "estimate":
+        figures = (
+            ""
+            if fit.loglik is None
+            else f" Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
+        )
+    else:
+        figures = (
+            f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS "
+            f"{summary['ess_bulk'].min():,.0f}"
+        )
+        stats = fit._record.stats
+        if "diverging" in stats:
+            figures += f", divergent draws {float(stats['diverging'].mean()):.2%}"
+        figures += "."
+    lines.append(("Converged." if fit.converged else "NOT CONVERGED.") + figures)
+    if fit.kind == "quasi-posterior":
+        lines.append("The bands are of a quasi-posterior: it rests on moments, not a likelihood.")
+    if "modes" in fit.details and (count := (fit.details["modes"]["share_of_draws"] > 0).sum()) > 1:
+        lines.append(
+            f"The posterior has {count} modes that matter, and the draws mix them by weight."
+        )
+    if (update := fit.details.get("update")) is not None:
+        if update["new_dates"]:
+            lines.append(f"The last {update['new_dates']} dates were filtered with no refit.")
+        if replaced := update.get("replaced_dates"):
+            lines.append(f"Later values replaced {replaced} of the dates fitted, with no refit.")
+        lines += [f"The fit has gone stale, as {update['stale']}."] * bool(update["stale"])
+    return lines + fit.problems
+
+
+def unfinished(fit: "Fit") -> list[str]:
+    """A sentence if the last period is unfinished, and otherwise none."""
+    if not fit.data._ends_early():
+        return []
+    period = fit.data.frequency.removesuffix("ly")
+    return [
+        f"The last {period} is unfinished: its yields are of {fit.data.as_of[-1]:%Y-%m-%d}, and "
+        f"forecasts are for whole {period}s after that day."
+    ]
+
+
+def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
+    """The latest term premium, and the last forecast, at the premium's maturity."""
+    latest = premium.isel(date=-1, maturity=0)
+    maturity = float(latest["maturity"])
+    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    day = last_forecast_day(fit.data, forecast)
+    rows = {
+        "fitted yield": latest["yields"],
+        "expected short rate": latest["expected_short_rate"],
+        "term premium": latest["term_premium"],
+    }
+    return [
+        f"The {tenor(maturity)} yield on {fit.data.as_of[-1]:%Y-%m-%d}, in percent a year:",
+        *(f"  {name:<20} {with_band(draws)}" for name, draws in rows.items()),
+        f"The {tenor(float(ahead['maturity']))} yield on {day}:",
+        f"  {'forecast':<20} {with_band(ahead['yields'])}",
+        *unfinished(fit),
+    ]
+
+
+def lead(fit: "Fit", forecast: xr.Dataset) -> str:
+    """The page's opening sentences."""
+    maturity = fit._fitted.benchmark_maturity
+    now = latest_parts(fit._fitted, [maturity])
+    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    day = last_forecast_day(fit.data, forecast)
+    fitted, expected = (float(now[name].median()) for name in ("yields", "expected_short_rate"))
+    return (
+        f"The model puts the {tenor(maturity)} yield at {fitted:.2f}. Expected short rates account "
+        f"for {expected:.2f} of that, and the term premium is {with_band(now['term_premium'])}. "
+        f"The {tenor(float(ahead['maturity']))} yield is forecast at {with_band(ahead['yields'])} "
+        f"for {day}."
+    )
+
+
+def convergence(fit: "Fit") -> list[str]:
+    """Paragraphs for a reader who does not know the diagnostics."""
+    if not fit.converged:
+        opening = "No. The figures above may be wrong, for these reasons."
+    elif fit.kind == "estimate":
+        opening = (
+            "Yes: the estimator reached its optimum. Unless the fit was bootstrapped, the bands "
+            "leave out uncertainty about the parameters, and so are too narrow."
+        )
+    else:
+        opening = (
+            "Yes. Separate simulations from different starting points agree (R-hat is at most "
+            "1.01), and they hold enough independent draws (ESS is at least 400). That vouches "
+            "for the computation, and not for the model."
+        )
+    return [opening, *verdict(fit)[1:]]
+
+
+def number(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

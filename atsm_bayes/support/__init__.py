@@ -1,0 +1,1 @@
+"""What every layer uses: types, checks, files, limits, executors and progress."""

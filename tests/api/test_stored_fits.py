@@ -1,0 +1,74 @@
+"""What a release stored opens, whole, in every later one. scripts/store_fits.py made the files."""
+
+import json
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import atsm_bayes as ab
+from atsm_bayes.api import catalogue
+from atsm_bayes.api.record import stored_points
+from atsm_bayes.api.storage import FORMAT_VERSION
+from scripts import store_fits
+
+EVERY = sorted(store_fits.STORED.glob("format-*/*.nc"))
+TODAYS = [path for path in EVERY if path.parent.name == f"format-{FORMAT_VERSION}"]
+load, raw = cache(ab.load), cache(xr.load_datatree)
+
+
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def test_every_family_of_the_zoo_is_stored_in_todays_format():
+    families = {catalogue.read("models", name)[1]["family"] for name in ab.zoo()}
+    assert {path.stem for path in TODAYS} == families, "run scripts/store_fits.py"
+
+
+@each(EVERY)
+def test_a_stored_fit_gives_its_stored_numbers(path):
+    fit, stored = load(path), json.loads(path.with_suffix(".json").read_text("utf-8"))
+    np.testing.assert_equal(store_fits.contents(fit), stored["contents"])
+    computed = store_fits.computed(fit) | store_fits.log_prior(fit)
+    assert computed == pytest.approx(stored["computed"], rel=1e-6, abs=1e-8)
+    assert store_fits.simulated(fit) == pytest.approx(stored["simulated"], abs=0.05)
+
+
+@each(EVERY)
+def test_stored_parameters_still_mean_the_stored_model(path):
+    fit = load(path)
+    problem, record = fit._problem(), fit._record
+    rebuilt = problem.process(stored_points(record, problem))
+    for name, array in record.process.arrays.items():
+        np.testing.assert_allclose(rebuilt.arrays[name], array, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+@each(TODAYS)
+def test_what_is_written_changes_only_with_the_formats_number(path, tmp_path):
+    load(path).save(tmp_path / "again.nc")
+    old, new = raw(path), xr.load_datatree(tmp_path / "again.nc")
+    new.attrs["written_by"] = old.attrs["written_by"]
+    xr.testing.assert_identical(new, old)
+
+
+def test_the_manual_names_every_stored_array_and_key():
+    page = (Path(__file__).parents[1] / "docs" / "format.md").read_text("utf-8")
+    stored = set()
+    for tree in map(raw, TODAYS):
+        process, panel = tree["process"], tree["observed_data"]
+        layout = json.loads(process.attrs["layout"])
+        stored |= {*tree.attrs, *tree.children, *panel.attrs, *panel.variables, *process.data_vars}
+        stored |= {*json.loads(tree.attrs["model"]), *json.loads(tree.attrs["results"])}
+        stored |= {*layout, layout["kind"]}
+    assert stored - set(re.findall(r"`(\w+)`", page)) == set()
+
+
+def test_the_script_replaces_no_stored_fit(tmp_path):
+    for family in store_fits.FITS:
+        (tmp_path / f"{family}.nc").write_text("released")
+    store_fits.store(tmp_path)
+    assert {file.read_text() for file in tmp_path.iterdir()} == {"released"}
