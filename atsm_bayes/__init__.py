@@ -18,8 +18,8 @@ from atsm_bayes.support.files import give_pytensor_a_folder as _give_pytensor_a_
 
 if TYPE_CHECKING:
     from atsm_bayes import datasets, extend, moments, ops, steps
-    from atsm_bayes.api.fit import Fit, load
-    from atsm_bayes.api.model import Model, model
+    from atsm_bayes.api.fit import Fit
+    from atsm_bayes.api.model import Model, load, model
     from atsm_bayes.data import YieldPanel, read_yields
     from atsm_bayes.evaluation.backtest import backtest
     from atsm_bayes.evaluation.comparison import compare
@@ -53,14 +53,14 @@ __all__ = [
 
 # The numerical stack takes seconds to import, and `atsm --help` should not wait for it.
 _HOMES = {
-    "Fit": "fit",
-    "Model": "modelling",
+    "Fit": "api.fit",
+    "Model": "api.model",
     "YieldPanel": "data",
     "backtest": "evaluation.backtest",
     "compare": "evaluation.comparison",
-    "load": "fit",
-    "model": "modelling",
-    "quantiles": "analysis.bands",
+    "load": "api.model",
+    "model": "api.model",
+    "quantiles": "outputs.analysis.bands",
     "read_yields": "data",
 }
 

@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 
 class AtsmError(Exception):
@@ -36,6 +37,13 @@ class AtsmWarning(UserWarning):
 
 class ConvergenceWarning(AtsmWarning):
     """A fit has not converged, so its results are not to be trusted."""
+
+
+class Flaw(NamedTuple):
+    """A reason not to trust a fit. Code goes by its kind, and users read its text."""
+
+    kind: Literal["mixing", "divergences", "modes", "optimiser", "bootstrap", "pricing", "grid"]
+    text: str  # with its remedy
 
 
 def notify(message: str, category: type[AtsmWarning] = AtsmWarning) -> None:

@@ -1,10 +1,10 @@
 """What a family of your own is written with.
 
-Subclass `Family`, declare each unknown as a `Parameter`, build the likelihood from
-`atsm_bayes.ops`, and pass the class and a prior to `atsm_bayes.model`.
+Subclass `Family`, declare each unknown as a `Parameter`, and pass the class and a prior to
+`atsm_bayes.model`.
 
-Every output comes from `Family.process_arrays`, which gives these, in percent a year and per
-period of the data. The state x has one element for each label in `coords["factor"]`.
+The likelihood and every output come from `Family.process_arrays`. It gives these, in percent a year
+and per period. The state x has one element for each label in `coords["factor"]`.
 
 | Arrays | Meaning |
 |---|---|
@@ -14,10 +14,38 @@ period of the data. The state x has one element for each label in `coords["facto
 | `initial_mean`, `initial_cov` | The law of x on the first date |
 | `error_sd` | Of the measurement errors, one a maturity |
 | `macro_intercept`, `macro_loadings` | Any macro series, as functions of x with no error |
+
+For other prices or observations, name a subclass of `GaussianProcess` as the family's `process`.
+
+| For | Do |
+|---|---|
+| A series seen with error | Add a `Series` to its `observations`. The likelihood follows |
+| Prices that are not affine | Give it a `Pricing` with `Nonlinear` rates, and a likelihood |
+| A likelihood of your own | Put a `kernel` in a `KernelOp`, or use `pytensor.scan` |
 """
 
+from atsm_bayes.backend.jit import kernel
+from atsm_bayes.backend.kernel_op import KernelOp
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.prior.parameters import Free, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Ordered, Stable
+from atsm_bayes.statespace.functions import Loadings, Nonlinear
+from atsm_bayes.statespace.gaussian import GaussianProcess
+from atsm_bayes.statespace.observations import Series
+from atsm_bayes.statespace.pricing import Pricing
 
-__all__ = ["Family", "Free", "Ordered", "Parameter", "Stable", "triangular"]
+__all__ = [
+    "Family",
+    "Free",
+    "GaussianProcess",
+    "KernelOp",
+    "Loadings",
+    "Nonlinear",
+    "Ordered",
+    "Parameter",
+    "Pricing",
+    "Series",
+    "Stable",
+    "kernel",
+    "triangular",
+]

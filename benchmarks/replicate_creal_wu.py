@@ -7,7 +7,6 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import atsm_bayes as ab
-from atsm_bayes.api.record import central_point
 from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
 from atsm_bayes.families.creal_wu.mcem import filter_particles
 from atsm_bayes.families.creal_wu.ops import GRID_TAIL
@@ -41,7 +40,7 @@ USV_ROWS = ["Phi_g_Q[g1]", "Phi_g_Q[g3]", "delta_0", "Sigma_1g[g1]", "Phi_h", "n
 
 def problem_and_point(fit):
     problem = fit._problem()
-    return problem, central_point(fit._record, problem)
+    return problem, fit._central_point(problem)
 
 
 def roots(matrix):
@@ -61,7 +60,7 @@ def all_models(fits, seconds):
             "gain on A0(3)": round(fit.loglik - fits["a0-3"].loglik, 1),
             "paper's gain": round(loglik - PAPER["a0-3"][0], 1),
             "with constant restored": round(loglik - PAPER["a0-3"][0] + restored, 1),
-            "roots": roots(fit._record.process.arrays["transition_q"][0, latent:, latent:]),
+            "roots": roots(fit._draws.process.arrays["transition_q"][0, latent:, latent:]),
             "paper's roots": roots(PAPER_A3) if their_roots is None else their_roots,
             "errors, bp": " ".join(f"{error:.0f}" for error in errors),
             "paper's errors": their_errors,
@@ -98,7 +97,7 @@ def random_starts(panel, best):
 
 def filters(fit):
     (problem, point), rng, rows = problem_and_point(fit), np.random.default_rng(1), {}
-    process = fit._record.process
+    process = fit._draws.process
     for step in (1.0, 0.7, 0.5, 0.35, 0.25, 0.125):
         refined = replace(process, arrays={**process.arrays, "grid": np.array([[step, GRID_TAIL]])})
         loglik = refined.filter(fit.data).log_density.sum()
@@ -122,12 +121,12 @@ def both_estimators(ml, ml_seconds):
 
 def recovery(fit, samples=5):
     """Simulate at the estimate, estimate afresh, and compare the 1-year yield's volatility."""
-    process, rng, rows = fit._record.process, np.random.default_rng(1), []
-    (slope,) = process.loadings([12]).slope[0]
+    process, rng, rows = fit._draws.process, np.random.default_rng(1), []
+    (slope,) = process.pricing.yields([12]).slope[0]
     for _ in range(samples):
         states = simulate_states(process, process.arrays["sample_mean"], len(fit.data.dates), rng)
         panel = observe(process, states, fit.data, rng)
-        true = np.sqrt(process.shock_cov(states)[0] @ slope @ slope)
+        true = np.sqrt(process.dynamics.shock_cov(states)[0] @ slope @ slope)
         again = fit.model.estimate(panel, starts=1)
         row = {"converged": again.converged}
         for name, found in again.volatility(12).squeeze().items():

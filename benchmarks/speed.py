@@ -1,6 +1,7 @@
 """The Kalman likelihood against its peers, its scaling, whole models, and the outputs."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ MODELS += ["lemke-mixture", "creal-wu-a1-3", "cir"]
 
 def system(process, n_dates, maturities):
     """The arguments of `kalman_loglik` at a fitted three-factor model, with simulated yields."""
-    rng, yields = np.random.default_rng(0), process.loadings(maturities)
+    rng, yields = np.random.default_rng(0), process.pricing.yields(maturities)
     sd = np.full(len(maturities), process.arrays["error_sd"].mean())
     y = yields.at(simulate_history(process, n_dates, rng))[0] + rng.normal(
         0, sd, (n_dates, len(sd))
@@ -116,7 +117,7 @@ def against_kernels(name):
 def tables():
     data, model = panel("Bundled US"), ab.model()
     fit = model.sample(data, seed=1, progress=False)
-    process = fit._fitted.process.take([0])
+    process = fit._draws.process.take([0])
     yield (
         "The Kalman likelihood and gradient: 444 dates, 9 yields, 3 factors",
         against_peers(process),
@@ -130,7 +131,7 @@ def tables():
     seconds = {
         "4,000 forecast paths of 12 months": seconds_per_call(lambda: fit.forecast(12), 1, 3),
         "4,000 premium histories": seconds_per_call(
-            lambda: ab.Fit(fit._record).term_premium(), 1, 3
+            lambda: replace(fit, _draws=replace(fit._draws)).term_premium(), 1, 3
         ),
     }
     earlier = model.sample(data.select(end="2022-06"), seed=1, progress=False)

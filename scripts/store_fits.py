@@ -82,11 +82,11 @@ def _means(**outputs: Any) -> dict[str, float]:
 
 def computed(fit: ab.Fit) -> dict[str, float]:
     """What follows from the file with no random numbers, averaged over draws."""
-    record, responses = fit._record, fit.responses(4, [120]).isel(horizon=-1, shock=0)
-    filtered = record.process.filter(fit.data)
+    process, responses = fit._draws.process, fit.responses(4, [120]).isel(horizon=-1, shock=0)
+    filtered = process.filter(fit.data)
     return _means(
         mean_premium=fit.premium_by_factor([120])["mean"],
-        last_filtered_premium=record.process.term_premium([120]).at(filtered.mean[:, -1]),
+        last_filtered_premium=process.pricing.term_premium([120]).at(filtered.mean[:, -1]),
         last_log_density=filtered.log_density[:, -1],
         last_volatility=fit.volatility([24])["filtered"].isel(date=-1),
         yield_response=responses["yields"],

@@ -98,7 +98,7 @@ def test_its_settings_may_be_of_any_type_and_plain_ones_are_checked():
     [
         (OneFactor, {"name": "gaussian"}, "a name of its own"),
         (Family, {}, "a name of its own"),
-        (Family, {"name": "bare"}, "lacks coords, log_likelihood"),
+        (Family, {"name": "bare"}, "lacks coords, parameters"),
     ],
 )
 def test_a_faulty_family_is_refused_and_harms_no_other(base, members, message):

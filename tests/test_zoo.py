@@ -149,10 +149,10 @@ def test_equal_measures_leave_only_convexity(name, settings):
     assert_same(parts["term_premium"], parts["convexity"])
     if settings.get("convexity") == "expectations":
         assert_same(parts["convexity"], 0.0)
-    elif twin._record.process.kind != "creal_wu_usv":  # There the drift offsets some of it.
+    elif twin._draws.process.kind != "creal_wu_usv":  # There the drift offsets some of it.
         assert (parts["convexity"] < 0).all()
     assert (returns < 0).all()  # Jensen's term
-    if twin._record.process.shock_cumulants() is not None:  # Volatility is constant.
+    if twin._draws.process.dynamics.shock_cumulants() is not None:  # Volatility is constant.
         assert_same(returns, returns.isel(date=0, drop=True))
         assert_same(parts["convexity"], parts["convexity"].isel(date=0, drop=True))
 

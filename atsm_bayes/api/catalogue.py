@@ -9,7 +9,7 @@ from atsm_bayes.errors import SpecificationError, unknown_name
 
 type Shelf = Literal["models", "priors"]
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def _folder(shelf: Shelf) -> Path:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from atsm_bayes.api.assembly import fit_fields
 from atsm_bayes.api.fit import Fit
-from atsm_bayes.api.record import Record, make_record
 from atsm_bayes.api.specification import Specification, specify
+from atsm_bayes.api.storage import read_fit
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.errors import notify
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.estimators import METHODS
 from atsm_bayes.inference.prior.spec import Prior
@@ -26,7 +26,6 @@ from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.metropolis import block_table
 from atsm_bayes.inference.samplers.modes import find_modes
 from atsm_bayes.outputs.analysis.elicitation import elicit
-from atsm_bayes.outputs.analysis.extrapolation import explosion
 from atsm_bayes.outputs.analysis.prior_predictive import PriorPredictive, prior_predictive
 from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
 from atsm_bayes.support.limits import check_limit
@@ -62,6 +61,12 @@ def model(
         The family's own, such as `n_factors=4`.
     """
     return Model(specify(name, prior, restrictions, settings))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote, in this or any earlier version."""
+    specification, fields = read_fit(path)
+    return Fit(_model=Model(specification), **fields)
 
 
 class Model:
@@ -176,7 +181,8 @@ class Model:
         with _fitting(problem, options) as given:
             result = function(problem, run, **given)
             result.details.setdefault("blocks", block_table(problem, result))
-            return _cautioned(make_record(specification, problem, result, sampler, seed, started))
+            fields = fit_fields(problem, result, sampler, seed, started)
+        return Fit(_model=Model(specification.as_fitted(problem)), **fields)
 
     def estimate(
         self,
@@ -202,7 +208,8 @@ class Model:
         problem = specification.problem(data, with_prior=False)
         with _fitting(problem, options) as given:
             result = function(problem, np.random.default_rng(seed), progress, **given)
-            return _cautioned(make_record(specification, problem, result, method, seed, started))
+            fields = fit_fields(problem, result, method, seed, started)
+        return Fit(_model=Model(specification.as_fitted(problem)), **fields)
 
     def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
         table = {**SAMPLERS, **self._specification.definition.samplers}
@@ -277,12 +284,6 @@ class Model:
         from atsm_bayes.inference.identification import identify_at
 
         return identify_at(self._specification.problem(data, with_prior=False), at or {})
-
-
-def _cautioned(record: Record) -> Fit:
-    if caution := explosion(record.process, record.panel):
-        notify(caution)
-    return Fit(record)
 
 
 @contextmanager

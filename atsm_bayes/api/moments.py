@@ -1,4 +1,4 @@
-"""GMM and quasi-Bayesian sampling for moment conditions of your own; see docs/quasi-bayes.md."""
+"""Models and fits of users' own moment conditions."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from atsm_bayes.api.record import announced, inference_data, result_details, stats_dataset
+from atsm_bayes.api.assembly import announced, result_details
 from atsm_bayes.errors import DataError, SpecificationError, unknown_name
 from atsm_bayes.families.shared.moments.criterion import Conditions
 from atsm_bayes.families.shared.moments.family import MomentFamily
@@ -27,6 +27,7 @@ from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.metropolis import block_table
 from atsm_bayes.inference.samplers.modes import find_modes
 from atsm_bayes.inference.wald import wald_test
+from atsm_bayes.outputs.arviz_groups import inference_data, stats_dataset
 from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
 from atsm_bayes.support.lookup import find_method
 from atsm_bayes.support.types import Array, Tensor
@@ -36,8 +37,6 @@ if TYPE_CHECKING:
 
     from atsm_bayes.api.model import Model
     from atsm_bayes.data import YieldPanel
-
-__all__ = ["MomentFit", "MomentModel", "quasi_model"]
 
 
 class MomentFit:

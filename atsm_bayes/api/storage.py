@@ -11,16 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from atsm_bayes.api.record import Record, inference_data
 from atsm_bayes.api.specification import Specification
+from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.storage import panel_from_dataset, panel_to_dataset
 from atsm_bayes.errors import AtsmError, StorageError
-from atsm_bayes.statespace import find_process
+from atsm_bayes.families import built_in_family
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.outputs.arviz_groups import inference_data
+from atsm_bayes.outputs.fit_outputs import FitOutputs
+from atsm_bayes.statespace.process import PROCESSES, Process
 from atsm_bayes.support.files import replacing
 from atsm_bayes.support.limits import check_limit
 
 FORMAT_VERSION = 2
 _FORMAT = "atsm-bayes fit"
+_RESULTS = ("kind", "method", "summary", "details", "problems", "loglik")
 
 
 def _encode(value: Any) -> Any:
@@ -64,8 +69,13 @@ def _version() -> str:
         return "unknown"
 
 
-def write_record(record: Record, path: str | os.PathLike[str]) -> None:
-    tree, process = inference_data(record.posterior, record.stats, record.panel), record.process
+def write_fit(
+    fit: FitOutputs,
+    specification: Specification,
+    original: YieldPanel | None,
+    path: str | os.PathLike[str],
+) -> None:
+    tree, process = inference_data(fit._posterior, fit._stats, fit.data), fit._draws.process
     arrays = {
         name: (("sample", *(f"{name}_{axis}" for axis in range(1, array.ndim))), array)
         for name, array in process.arrays.items()
@@ -75,21 +85,21 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
         for key in ("kind", "step_months", "maturities", "factors", "series")
     }
     tree["process"] = xr.Dataset(arrays, attrs={"layout": to_json(layout)})
-    if record.original is not None:
-        tree["fitted_data"] = panel_to_dataset(record.original)
-    results = ("kind", "method", "summary", "details", "problems", "loglik")
+    if original is not None:
+        tree["fitted_data"] = panel_to_dataset(original)
     tree.attrs = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"atsm-bayes {_version()}",
-        "model": record.specification.to_json(),
-        "results": to_json({key: getattr(record, key) for key in results}),
+        "model": specification.to_json(),
+        "results": to_json({key: getattr(fit, f"_{key}") for key in _RESULTS}),
     }
     with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def read_record(path: str | os.PathLike[str]) -> Record:
+def read_fit(path: str | os.PathLike[str]) -> tuple[Specification, dict[str, Any]]:
+    """The model, and the fields of its Fit."""
     path = Path(path)
     if not path.is_file():
         hint = "give the fit.nc inside it" if path.is_dir() else "check the path"
@@ -106,7 +116,7 @@ def read_record(path: str | os.PathLike[str]) -> Record:
                     f"{FORMAT_VERSION}: upgrade atsm-bayes."
                 )
             check_limit("result", tree.nbytes // 8)
-            return _record(tree.load())
+            return _contents(tree.load())
     except AtsmError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -143,20 +153,32 @@ def _way_out(file: h5py.File, name: bytes, kind: int) -> str | None:
     return "has external storage" if layout.get_external_count() else None
 
 
-def _record(tree: xr.DataTree) -> Record:
+def _contents(tree: xr.DataTree) -> tuple[Specification, dict[str, Any]]:
     def group(name: str) -> xr.Dataset:
         return tree[name].to_dataset().drop_encoding() if name in tree.children else xr.Dataset()
 
     layout = from_json(tree["process"].attrs["layout"])
     arrays = {str(name): np.array(array) for name, array in group("process").items()}
-    return Record(
-        specification=Specification.from_json(tree.attrs["model"]),
-        panel=panel_from_dataset(group("observed_data")),
-        original=panel_from_dataset(group("fitted_data"))
-        if "fitted_data" in tree.children
-        else None,
-        posterior=group("posterior"),
-        stats=group("sample_stats"),
-        process=find_process(layout.pop("kind"))(arrays, **layout),
-        **from_json(tree.attrs["results"]),
-    )
+    specification = Specification.from_json(tree.attrs["model"])
+    results = from_json(tree.attrs["results"])
+    process = _process_class(layout.pop("kind"), specification.family)(arrays, **layout)
+    panel, posterior = panel_from_dataset(group("observed_data")), group("posterior")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    replaced = "fitted_data" in tree.children
+    return specification, {
+        "_draws": ProcessDraws(process, panel, shape, results["kind"] == "estimate"),
+        "_original": panel_from_dataset(group("fitted_data")) if replaced else None,
+        "_posterior": posterior,
+        "_stats": group("sample_stats"),
+        **{f"_{key}": results[key] for key in _RESULTS},
+    }
+
+
+def _process_class(kind: str, family: str) -> type[Process]:
+    built_in_family(family)  # Importing a family defines its processes.
+    if kind not in PROCESSES:
+        raise StorageError(
+            f"The fit's outputs need the process {kind!r} of the family {family!r}, which this "
+            "program has not defined: import or define it before loading."
+        )
+    return PROCESSES[kind]

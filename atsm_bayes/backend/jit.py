@@ -34,7 +34,18 @@ def _jit(function: Callable[..., Any], pipeline: type, **options: Any) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` on first use, and keep the machine code on disk."""
+    """A decorator that compiles a function with numba on first use, and keeps the code on disk.
+
+    Parameters
+    ----------
+    function
+        Of float arrays and numbers, in the Python that numba compiles. It may call other kernels.
+
+    Returns
+    -------
+    callable
+        For `KernelOp`, or to call on NumPy arrays. Division by zero gives infinity or NaN.
+    """
     return _jit(function, Whole, nogil=True, fastmath=_FAST_MATH)
 
 

@@ -39,21 +39,29 @@ def _parse(text: str) -> tuple[Argument, ...]:
     )
 
 
-def _locate(kernel: Any) -> str:
-    return kernel if isinstance(kernel, str) else f"{kernel.__module__}:{kernel.__name__}"
+def _locate(kernel: Any) -> Any:
+    """Its name, if another process can import it by that. One from a script travels itself."""
+    if isinstance(kernel, str):
+        return kernel
+    if not hasattr(kernel, "py_func"):
+        raise SpecificationError(f"{kernel!r} is not compiled: decorate it with extend.kernel.")
+    importable = kernel.__module__ != "__main__" and "." not in kernel.__qualname__
+    return f"{kernel.__module__}:{kernel.__name__}" if importable else kernel
 
 
 class KernelOp(Op):
-    """An Op that runs `kernel`, a module-level function decorated with `kernels.jit.kernel`.
+    """A PyTensor op that runs a compiled function. Call it on tensors, in the signature's order.
 
     Parameters
     ----------
+    kernel
+        A function decorated with `kernel`.
     signature
         Such as "matrix(m,m), steps[] -> power(m,m)". Round brackets hold floats and square ones
         integers. The kernel gets C-contiguous arrays and plain scalars, which it must not change,
         and returns new arrays whose dimensions are all among its inputs'.
     size
-        A dimension to fix at compile time. It is passed first, as a `Size`.
+        A dimension to fix at compile time, for the library's own kernels, which take it first.
     adjoint
         A kernel that takes the inputs and then the gradient in each output, and returns the
         gradient in each float input.
@@ -83,10 +91,14 @@ class KernelOp(Op):
             self.default_output = 0
 
     def __str__(self) -> str:
-        return self.location.split(":")[1]
+        return (
+            self.location.split(":")[1] if isinstance(self.location, str) else self.kernel.__name__
+        )
 
     @property
     def kernel(self) -> Any:
+        if not isinstance(self.location, str):
+            return self.location
         module, name = self.location.split(":")
         return getattr(import_module(module), name)
 

@@ -24,7 +24,7 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare fits by marginal likelihood and one-step predictive score."""
-    from atsm_bayes.api.fit import load
+    from atsm_bayes.api.model import load
     from atsm_bayes.evaluation.comparison import compare as compare_fits
 
     loaded = {str(path): load(choices.fit_path(path)) for path in fits}

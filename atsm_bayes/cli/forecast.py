@@ -70,7 +70,7 @@ def forecast(
     overwrite: Overwrite = False,
 ) -> None:
     """Forecast yields and macro series from a saved fit. A FILE adds later dates."""
-    from atsm_bayes.api.fit import load
+    from atsm_bayes.api.model import load
     from atsm_bayes.data.quoting import last_forecast_day
     from atsm_bayes.outputs.analysis.bands import quantiles
     from atsm_bayes.outputs.report.words import unfinished

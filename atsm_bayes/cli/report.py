@@ -23,7 +23,7 @@ def report(
     """Write one self-contained page about a saved fit."""
     import glob
 
-    from atsm_bayes.api.fit import load
+    from atsm_bayes.api.model import load
 
     path = choices.fit_path(fit)
     loaded, out = load(path), out or path.parent / "report.html"

@@ -1,4 +1,4 @@
-"""Data that ship with the library. docs/data.md describes them and credits their sources."""
+"""The bundled panels."""
 
 from importlib import resources
 from typing import Literal
@@ -6,8 +6,6 @@ from typing import Literal
 from atsm_bayes.data import YieldPanel, read_yields
 from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.errors import unknown_name
-
-__all__ = ["us_treasury"]
 
 
 def us_treasury(frequency: Literal["monthly", "quarterly"] = "monthly") -> YieldPanel:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Record:
+class ReadingNotes:
     """Each inference by topic, and the reason why each column or sheet was left out."""
 
     inferred: dict[str, list[str]] = field(default_factory=dict)
@@ -16,7 +16,7 @@ class Record:
         if finding not in findings:
             findings.append(finding)
 
-    def absorb(self, other: "Record") -> None:
+    def absorb(self, other: "ReadingNotes") -> None:
         """Add all that another record holds."""
         self.ignored |= other.ignored
         for topic, findings in other.inferred.items():

@@ -12,7 +12,7 @@ from atsm_bayes.data.dates import as_days, window_span
 from atsm_bayes.data.days import cut_short, days_if_early, days_of, latest_days
 from atsm_bayes.data.frequency import to_period_ends
 from atsm_bayes.data.maturities import requested_months
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import (
     Compounding,
     DecimalMark,
@@ -57,7 +57,7 @@ class YieldPanel:
         frequency: Frequency,
         yield_type: YieldType,
         compounding: Compounding,
-        record: Record | None = None,
+        record: ReadingNotes | None = None,
         yield_days: pd.DataFrame | None = None,
         macro_days: pd.DataFrame | None = None,
     ) -> None:
@@ -68,7 +68,7 @@ class YieldPanel:
         self._frequency = frequency
         self._yield_type = yield_type
         self._compounding = compounding
-        self._record = record or Record()
+        self._record = record or ReadingNotes()
 
     @classmethod
     def from_frame(

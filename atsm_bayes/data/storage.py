@@ -8,7 +8,7 @@ import xarray as xr
 
 from atsm_bayes.data.dates import as_days
 from atsm_bayes.data.frequency import day_numbers
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import CHOICES
 from atsm_bayes.data.panel import DAYS, YieldPanel
 from atsm_bayes.errors import DataError
@@ -67,11 +67,11 @@ def _stored_days(ds: xr.Dataset, name: str, values: pd.DataFrame) -> pd.DataFram
     return pd.DataFrame(days, values.index, values.columns)
 
 
-def _stored_record(ds: xr.Dataset) -> Record:
+def _stored_record(ds: xr.Dataset) -> ReadingNotes:
     try:
         stored = json.loads(ds.attrs["reading"])
         inferred = {topic: [finding] for topic, finding in stored["inferred"].items()}
-        return Record(inferred, dict(stored["ignored"]))
+        return ReadingNotes(inferred, dict(stored["ignored"]))
     except (KeyError, TypeError, ValueError, AttributeError):
         # The record is only for display, so a panel is still usable without it.
-        return Record()
+        return ReadingNotes()

@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from atsm_bayes.api.fit import Fit, Maturities
+from atsm_bayes.api.fit import Fit
 from atsm_bayes.errors import DataError, SpecificationError
 from atsm_bayes.outputs.analysis.draws import SAMPLE
 from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
 from atsm_bayes.outputs.analysis.updating import unseen_rows
+from atsm_bayes.outputs.fit_outputs import Maturities
 from atsm_bayes.support.checks import by_name, generator, whole_number
 from atsm_bayes.support.types import Array
 
@@ -43,7 +44,7 @@ class Comparison:
         rng, draws = generator(seed), whole_number("draws", draws)
         own = []
         for fit in self._fits.values():
-            per_chain = -(-draws // fit._fitted.shape[0])
+            per_chain = -(-draws // fit._draws.shape[0])
             forecast = fit.forecast(
                 horizon, maturities, draws=per_chain, seed=int(rng.integers(2**32))
             )
@@ -66,12 +67,12 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
             raise DataError(f"{pair}, as their dates differ: fit both to the same window.")
         if not a.maturities.equals(b.maturities):
             raise DataError(f"{pair}, as their maturities differ: fit both to the same ones.")
-        if set(first._fitted.process.series) != set(fit._fitted.process.series):
+        if set(first._draws.process.series) != set(fit._draws.process.series):
             raise DataError(
                 f"{pair}, as they explain different macro series: give both the same, or use a "
                 "backtest, which scores yields alone."
             )
-        ours, theirs = (first._fitted.process.observations(panel) for panel in (a, b))
+        ours, theirs = (first._draws.process.seen(panel) for panel in (a, b))
         if not np.allclose(ours, theirs, rtol=0, atol=1e-8, equal_nan=True):
             raise DataError(
                 f"{pair}, as their data differ: fit both to the same file, read the same way."
@@ -81,19 +82,19 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 
 
 def _unseen(fit: Fit) -> np.ndarray:
-    return unseen_rows(fit._record.fitted_panel, fit.data)
+    return unseen_rows(fit._fitted_panel, fit.data)
 
 
 def _ends_differ(first: Fit, second: Fit) -> bool:
     """Whether the samples that were fitted end in other periods, or on other days of one."""
-    a, b = first._record.fitted_panel, second._record.fitted_panel
+    a, b = first._fitted_panel, second._fitted_panel
     same_curve = np.allclose(a.yields.iloc[-1], b.yields.iloc[-1], 0, 1e-8, equal_nan=True)
     return a.dates[-1] != b.dates[-1] or not same_curve
 
 
 def _one_step(fit: Fit, skipped: int) -> tuple[Array, Array]:
     """By date, the one-step log score. Also each draw's log density of the dates skipped."""
-    process, details = fit._fitted.process, fit.details
+    process, details = fit._draws.process, fit.details
     densities = process.thinned(_DRAWS).filter(fit.data).log_density
     scores = logsumexp(densities, axis=0) - np.log(len(densities))
     # Parameters have seen the dates that they were fitted to, and those dates pay for it: as in

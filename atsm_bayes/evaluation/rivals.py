@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from atsm_bayes.families.shared.guesses import fill_yields
+from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.support.types import Array
 
 # Diebold and Li's decay, a month: curvature loads most at 30 months.

@@ -83,7 +83,7 @@ class Window:
         design, sample = self.design, self.data.select(end=self.origins[0])
         seed = int(design.generator(f"{self.name} fit", self.origins[0]).integers(2**32))
         fit = self.model._fit(sample, self.method, seed, False, self.options)
-        process = fit._fitted.process.spread(min(design.paths, _MOST_DRAWS))
+        process = fit._draws.process.spread(min(design.paths, _MOST_DRAWS))
         for position, origin in enumerate(self.origins):
             seen = self.model._specification.prepare(self.data.select(end=origin))
             if seen.dates[-1] < origin:

@@ -1,31 +1,36 @@
-"""Model families. Each says only what is particular to it: see docs/architecture.md."""
+"""Model families, one folder each. None imports another: see docs/architecture.md."""
 
-import pkgutil
 from importlib import import_module
 
 from atsm_bayes.errors import unknown_name
 from atsm_bayes.families.base import FAMILIES, Family
 
-__all__ = ["FAMILIES", "Family", "built_in_family", "find_family"]
+__all__ = ["BUILT_IN", "FAMILIES", "Family", "built_in_family", "find_family"]
 
-
-def _modules() -> list[str]:
-    return [found.name for found in pkgutil.iter_modules(__path__)]
+#: The class of each family, which is imported only when it is asked for.
+BUILT_IN = {
+    "acm": "acm.family:Acm",
+    "ang-piazzesi": "ang_piazzesi.family:AngPiazzesi",
+    "chib-ergashev": "chib_ergashev.family:ChibErgashev",
+    "creal-wu": "creal_wu.spanned:Spanned",
+    "creal-wu-usv": "creal_wu.unspanned:Unspanned",
+    "gaussian": "gaussian.family:Gaussian",
+    "hamilton-wu": "hamilton_wu.family:HamiltonWu",
+    "hlouskova-soegner": "hlouskova_soegner.family:HlouskovaSoegner",
+    "jsz": "jsz.family:Jsz",
+    "lemke": "lemke.family:Lemke",
+}
 
 
 def built_in_family(name: str) -> type[Family] | None:
-    """The one in the module of that name, which is imported only now."""
-    if (module := name.replace("-", "_")) not in _modules():
+    if name not in BUILT_IN:
         return None
-    members = vars(import_module(f"{__name__}.{module}")).values()
-    families = (x for x in members if isinstance(x, type) and issubclass(x, Family))
-    return next((family for family in families if vars(family).get("name") == name), None)
+    module, attribute = BUILT_IN[name].split(":")
+    return getattr(import_module(f"{__name__}.{module}"), attribute)
 
 
 def find_family(name: str) -> type[Family]:
     """A built-in family, or else a user's that has been defined."""
     if family := built_in_family(name) or FAMILIES.get(name):
         return family
-    for module in _modules():  # Importing a family registers it, for the error to list.
-        import_module(f"{__name__}.{module}")
-    raise unknown_name("family", name, sorted(FAMILIES))
+    raise unknown_name("family", name, sorted({*BUILT_IN, *FAMILIES}))

@@ -7,6 +7,7 @@ from functools import cached_property, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pytensor.tensor as pt
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.prepare import PERIOD_MONTHS, prepare_discrete
@@ -14,6 +15,9 @@ from atsm_bayes.errors import DataError
 from atsm_bayes.inference.prior.parameters import Coords, Parameter
 from atsm_bayes.inference.prior.spec import Prior
 from atsm_bayes.inference.prior.transforms import Values
+from atsm_bayes.statespace.functions import StateFunction
+from atsm_bayes.statespace.gaussian import GaussianProcess
+from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
@@ -64,6 +68,11 @@ class Family(ABC):
         How many of `starts` a search tries.
     n_conditioned
         Leading dates on which the likelihood conditions.
+    process
+        The class that turns `process_arrays` into dynamics, pricing and observation blocks.
+    approximation
+        By how much, in log density a date, `log_likelihood` is known to differ from that class's
+        filter. A fit warns if they differ by more.
     """
 
     name: ClassVar[str]
@@ -71,8 +80,8 @@ class Family(ABC):
     n_starts: int = 12
     n_conditioned: int = 0
     _reference: YieldPanel | None = None
-    #: The module of `atsm_bayes.statespace` whose arrays `process_arrays` gives.
-    process: str = "gaussian"
+    process: type[Process] = GaussianProcess
+    approximation: float = 0.0
     #: Estimators and samplers of its own, as "module:function" by name. They replace shared ones.
     methods: ClassVar[Mapping[str, str]] = {}
     samplers: ClassVar[Mapping[str, str]] = {}
@@ -121,10 +130,6 @@ class Family(ABC):
         """The unknowns. One whose transform depends on others comes after them."""
 
     @abstractmethod
-    def log_likelihood(self, values: Values) -> Tensor:
-        """The log density of the data, with yields in percent and all constants included."""
-
-    @abstractmethod
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
         """What the process needs to price, filter and simulate. It is stored with the fit."""
 
@@ -135,9 +140,31 @@ class Family(ABC):
         A value may be wrapped in `Free`. A parameter left out starts at zero in free coordinates.
         """
 
+    def log_likelihood(self, values: Values) -> Tensor:
+        """The log density of the data, with yields in percent and all constants included.
+
+        By default it is the Kalman filter's on the process's own blocks, which must be affine.
+        """
+        return self.graph_process(values).log_likelihood(values)
+
+    def priced(self, values: Values) -> StateFunction | None:
+        """The fitted yields, if the family has them already. That spares pricing them again."""
+        return None
+
+    def make_process(self, arrays: Mapping[str, Any], priced: StateFunction | None = None) -> Any:
+        factors = [str(name) for name in self.coords["factor"]]
+        layout = self.step_months, self.panel.maturities.tolist(), factors, self.series
+        return self.process(arrays, *layout, priced)
+
+    def graph_process(self, values: Values) -> Any:
+        """The process, with graphs for its arrays."""
+        arrays = {name: pt.as_tensor(x) for name, x in self.process_arrays(values).items()}
+        return self.make_process(arrays, self.priced(values))
+
     def data(self) -> Labelled:
         """The arrays that the likelihood reads from `values`."""
-        return {"yields": (("date", "maturity"), self.yields)}
+        tables = {"yields": (("date", "maturity"), self.yields)}
+        return tables | ({"macro": (("date", "series"), self.macro)} if self.series else {})
 
     def derived(self, values: Values) -> Labelled:
         """Functions of the parameters to report beside them."""

@@ -30,7 +30,7 @@ def _line_search(
         reached, gradient = height(x + length * direction)
         if reached > max(short_value, value + _ENOUGH_RISE * length * slope):
             best = _Step(length, reached, gradient)
-            short, short_value, short_slope = length, reached, gradient @ direction
+            short, short_value, short_slope = length, reached, float(gradient @ direction)
             if short_slope < _FLAT_ENOUGH * slope or long - short < 0.2 * short:
                 break
             length = min(3 * short, (short + long) / 2)
@@ -50,7 +50,7 @@ def ascend(height: Height, x: Array, steps: int) -> Array:
     rise = float(np.linalg.norm(gradient)) / 2  # The first step then has a length of about one.
     for _ in range(steps):
         direction = inverse @ gradient
-        slope = gradient @ direction
+        slope = float(gradient @ direction)
         if np.abs(gradient).max() < _LEVEL or not slope > 0:
             break
         step = _line_search(height, x, direction, value, slope, min(1.0, 2.02 * rise / slope))

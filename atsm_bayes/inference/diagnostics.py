@@ -8,13 +8,12 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from scipy import fft
 
+from atsm_bayes.errors import Flaw
 from atsm_bayes.support.types import Array
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
 MOST_DIVERGENT = 0.01
-#: The words by which that problem is known.
-DIVERGENT = "of the draws are divergent"
 
 
 def inefficiency(draws: Array, window: int = 500) -> Array:
@@ -58,23 +57,32 @@ def summarise(draws: Array, labels: Sequence[str] | pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def problems(summary: pd.DataFrame, stats: Mapping[str, np.ndarray]) -> list[str]:
-    """A sentence, with its remedy, for each check that fails."""
+def problems(summary: pd.DataFrame, stats: Mapping[str, np.ndarray]) -> list[Flaw]:
+    """One for each check that fails."""
     found = []
     r_hat, ess = summary["r_hat"].fillna(np.inf), summary["ess_bulk"].fillna(0.0)
     if r_hat.max() > HIGHEST_R_HAT:
         found.append(
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above "
-            f"{HIGHEST_R_HAT}. Take more draws, or use a tighter prior or fewer factors."
+            Flaw(
+                "mixing",
+                f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above "
+                f"{HIGHEST_R_HAT}. Take more draws, or use a tighter prior or fewer factors.",
+            )
         )
     if ess.min() < LOWEST_ESS:
         found.append(
-            f"There are too few effective draws: bulk ESS is {ess.min():.0f} for {ess.idxmin()}, "
-            f"below {LOWEST_ESS}. Take more draws."
+            Flaw(
+                "mixing",
+                f"There are too few effective draws: bulk ESS is {ess.min():.0f} for "
+                f"{ess.idxmin()}, below {LOWEST_ESS}. Take more draws.",
+            )
         )
     if "diverging" in stats and (share := stats["diverging"].mean()) > MOST_DIVERGENT:
         found.append(
-            f"{share:.1%} {DIVERGENT}, above {MOST_DIVERGENT:.0%}. "
-            "Raise target_accept, or use a tighter prior."
+            Flaw(
+                "divergences",
+                f"{share:.1%} of the draws are divergent, above {MOST_DIVERGENT:.0%}. "
+                "Raise target_accept, or use a tighter prior.",
+            )
         )
     return found

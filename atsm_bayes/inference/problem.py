@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,17 @@ import pytensor.tensor as pt
 from atsm_bayes.backend.tape import Tape, building
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import EstimationError
-from atsm_bayes.families.base import Family
 from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.prior.parameters import Free, element_labels
 from atsm_bayes.inference.prior.restrictions import Restrictions
 from atsm_bayes.inference.prior.space import Space
 from atsm_bayes.inference.prior.spec import Prior
 from atsm_bayes.inference.prior.transforms import Values
-from atsm_bayes.statespace import find_process
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array, Tensor
+
+if TYPE_CHECKING:
+    from atsm_bayes.families.base import Family
 
 _MOST_PRIOR_TRIES = 3_000_000
 
@@ -44,7 +45,7 @@ class Problem:
 
     def __init__(
         self,
-        family: Family,
+        family: "Family",
         prior: Prior | None,
         restrictions: Restrictions,
         scaled_as: "Problem | None" = None,
@@ -193,15 +194,9 @@ class Problem:
 
     def process(self, points: Array) -> Process:
         """The process of each point in a stack, flattened to one axis of draws."""
-        family, (names, tape) = self.family, self._process_arrays
+        names, tape = self._process_arrays
         arrays = map(np.ascontiguousarray, tape.split(tape(points.reshape(-1, self.size))))
-        return find_process(family.process)(
-            dict(zip(names, arrays, strict=True)),
-            family.step_months,
-            family.panel.maturities.tolist(),
-            [str(name) for name in family.coords["factor"]],
-            family.series,
-        )
+        return self.family.make_process(dict(zip(names, arrays, strict=True)))
 
     def _own_elements(self, name: str, array: Any) -> Array:
         numbers = self.space.elements.numbers[name]
@@ -291,5 +286,5 @@ class Problem:
         return np.concatenate(kept), tries
 
 
-def _rebuild(kind: type[Family], settings: Any, panel: Any, *rest: Any) -> Problem:
+def _rebuild(kind: type["Family"], settings: Any, panel: Any, *rest: Any) -> Problem:
     return Problem(kind(settings, panel), *rest)

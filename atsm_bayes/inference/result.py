@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
+from atsm_bayes.errors import Flaw
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.standard_errors import standard_errors
@@ -25,8 +26,8 @@ class Result:
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     #: Tables and plain numbers, strings or truth values. They are stored, as `Fit.details`.
     details: dict[str, Any] = field(default_factory=dict)
-    #: Why the fit has not converged, each a sentence with its remedy.
-    problems: list[str] = field(default_factory=list)
+    #: Why the fit has not converged.
+    problems: list[Flaw] = field(default_factory=list)
     estimate: Array | None = None
     #: Of the estimate. NaN on the diagonal marks an element that has no standard error.
     covariance: Array | None = None
@@ -75,7 +76,7 @@ class Result:
         positions = np.r_[*(problem.space.spans[name] for name in problem.family.long_run_means)]
         return {problem.labels[i]: float(self.estimate[i]) for i in positions}
 
-    def all_problems(self, problem: Problem) -> list[str]:
+    def all_problems(self, problem: Problem) -> list[Flaw]:
         """`problems`, and whatever the diagnostics of a sample add."""
         if self.kind == "estimate":
             return list(self.problems)

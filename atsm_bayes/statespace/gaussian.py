@@ -1,84 +1,89 @@
-"""The linear Gaussian process, filtered and smoothed exactly."""
+"""The process with Gaussian dynamics. It is filtered exactly if all that is observed is affine."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from atsm_bayes.backend.jit import as_input, fixed_size
-from atsm_bayes.backend.linalg.kernels import covariance_root
+from atsm_bayes.backend.stacks import over_draws
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.statespace.dynamics import GaussianDynamics
+from atsm_bayes.statespace.extended import extended_filter, extended_paths
+from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.kalman.gains import AUTO
 from atsm_bayes.statespace.kalman.smoother import kalman_filter, simulation_smoother
-from atsm_bayes.statespace.process import (
-    Filtered,
-    Loadings,
-    Process,
-    draw_normal,
-    over_draws,
-    per_period,
-    symmetric_root,
-)
-from atsm_bayes.support.types import Array
+from atsm_bayes.statespace.normals import draw_normal, symmetric_root
+from atsm_bayes.statespace.observations import equation
+from atsm_bayes.statespace.ops import Form, kalman_loglik
+from atsm_bayes.statespace.process import Filtered, Process
+from atsm_bayes.support.types import Array, Tensor
 
 
 class GaussianProcess(Process):
-    """Further arrays: shock_cov, and initial_mean and initial_cov for the first date's state.
+    """Gaussian factors, with the pricing and the observations that a subclass gives them.
 
-    With first_yields_unseen, the first date supplies only its macro series, and has no density.
+    Outputs use the Kalman filter, extended at each predicted state if a block is nonlinear.
+
+    Attributes
+    ----------
+    pricing_class, pricing
+        `Pricing` or a subclass of it, and its instance.
+    arrays
+        What the family's `process_arrays` gave. Each has a leading axis of draws, or none while a
+        likelihood is being built: index them from their last axis.
     """
 
     kind = "gaussian"
+    dynamics_class = GaussianDynamics
 
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        cov = per_period(self.step_months) * self.arrays["shock_cov"]
-        return self._recursion(self.dynamics("risk-neutral"), cov, maturities)
+    @property
+    def is_linear(self) -> bool:
+        return all(isinstance(block.mean, Loadings) for block in self.blocks)
 
-    @cached_property
-    def _shock_root(self) -> Array:
-        return over_draws(covariance_root, self.arrays["shock_cov"])[0]
-
-    def step(self, states: Array, rng: np.random.Generator) -> Array:
-        return draw_normal(self.dynamics().at(states), self._shock_root, rng)
-
-    def shock_cov(self, states: Array) -> Array:
-        cov = np.expand_dims(self.arrays["shock_cov"], tuple(range(1, states.ndim - 1)))
-        return np.broadcast_to(cov, (*states.shape, states.shape[-1]))
-
-    def shock_cumulants(self) -> list[Array]:
-        return [self.arrays["shock_cov"]]
-
-    def draw_initial(self, rng: np.random.Generator) -> Array:
-        (root,) = over_draws(covariance_root, self.arrays["initial_cov"])
-        return draw_normal(self.arrays["initial_mean"], root, rng)
+    def log_likelihood(
+        self,
+        data: Mapping[str, Tensor],
+        second: tuple[Tensor, Tensor] | None = None,
+        form: Form = "auto",
+    ) -> Tensor:
+        """With `second`, the state's mean and covariance on that date, the first date is given."""
+        mean, variances = equation(self.blocks)
+        if "error_basis" in self.arrays or not isinstance(mean, Loadings):
+            return super().log_likelihood(data)
+        y, system = self.seen_in(data), self.dynamics.system
+        if second is not None:
+            y, system = y[1:], (*system[:3], *second)
+        return kalman_loglik(y, *mean, variances, *system, form=form)
 
     def _run(self, function: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
         """Call `function` on each draw's arguments of `kalman_loglik`."""
-        y, size = self.observations(panel), fixed_size(len(self.factors))
-        yields, macro, n = self.loadings(self.maturities), self.macro(), len(self.maturities)
-        if "first_yields_unseen" in self.arrays:
+        y, size, n = self.seen(panel), fixed_size(len(self.factors)), len(self.maturities)
+        mean, variances = equation(self.blocks)
+        assert isinstance(mean, Loadings)
+        if "first_yields_unseen" in self.arrays:  # That date supplies only its macro series.
             y[0, :n] = np.nan
         rotation = np.empty((self.n_draws, 0, 0))
         if "error_basis" in self.arrays:
             # The filter takes independent errors, so correlated ones are rotated apart.
             rotation = np.linalg.inv(self.arrays["error_basis"])
-            yields = yields.combine(rotation)
+            whole = np.tile(np.eye(y.shape[1]), (self.n_draws, 1, 1))
+            whole[:, :n, :n] = rotation
+            mean = mean.combine(whole)
 
         def one_draw(turn: Array, *system: Array) -> Any:
             seen = as_input(np.hstack([y[:, :n] @ turn.T, y[:, n:]])) if turn.size else y
             return function(size, seen, *system)
 
-        names = ("intercept", "transition", "shock_cov", "initial_mean", "initial_cov")
-        return over_draws(
-            one_draw,
-            rotation,
-            *yields.beside(macro),
-            np.hstack([self.arrays["error_sd"] ** 2, np.zeros_like(macro.intercept)]),
-            *(self.arrays[name] for name in names),
-        )
+        return over_draws(one_draw, rotation, *mean, variances, *self.dynamics.system)
+
+    def _extended(self, panel: YieldPanel) -> tuple[Array, ...]:
+        """By draw and date: the filtered mean and covariance, and the log density."""
+        return extended_filter(self.seen(panel), *equation(self.blocks), *self.dynamics.system)
 
     def filter(self, panel: YieldPanel) -> Filtered:
+        if not self.is_linear:
+            return Filtered(*self._extended(panel)[::2])
         mean, log_density = self._run(lambda *system: kalman_filter(*system, AUTO)[::2], panel)
         if "error_basis" in self.arrays:
             complete = panel.yields.notna().all(axis=1).to_numpy()
@@ -89,6 +94,8 @@ class GaussianProcess(Process):
 
     def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
         noise: Callable[..., Array] = np.zeros if rng is None else rng.standard_normal
+        if not self.is_linear:
+            return extended_paths(noise, *self._extended(panel)[:2], *self.dynamics.system[:3])
 
         def path(size: Any, y: Array, *system: Array) -> Array:
             shocks = noise((len(y), len(self.factors)))
@@ -96,16 +103,20 @@ class GaussianProcess(Process):
 
         return self._run(path, panel)[0]
 
-    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
-        """The mean and covariance of the last date's state."""
-
+    def _last(self, panel: YieldPanel) -> tuple[Array, Array]:
         def last(*system: Any) -> tuple[Array, Array]:
             mean, cov, _ = kalman_filter(*system, AUTO)
             return mean[-1], cov[-1]
 
-        mean, cov = self._run(last, panel)
-        return mean, cov
+        if self.is_linear:
+            mean, cov = self._run(last, panel)
+            return mean, cov
+        means, covs, _ = self._extended(panel)
+        return means[:, -1], covs[:, -1]
+
+    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
+        return self._last(panel) if self.is_linear else None
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
-        mean, cov = self.last_moments(panel)
+        mean, cov = self._last(panel)
         return draw_normal(mean, symmetric_root(cov), rng)

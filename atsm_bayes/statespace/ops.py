@@ -29,7 +29,7 @@ _SIMULATION_SMOOTHER = KernelOp(
     f"{_SYSTEM}, state_noise(n,m), obs_noise(n,p), form[] -> path(n,m)",
     size="m",
 )
-_LOADINGS = KernelOp(
+BOND_RECURSION = KernelOp(
     loadings.gaussian_loadings,
     "rate_intercept(), rate_loadings(m), drift(m), transition(m,m), cov(m,m), periods[p]"
     " -> intercepts(p), loadings(p,m)",
@@ -58,7 +58,9 @@ def gaussian_loadings(
     x' = drift + transition x + N(0, cov). Rates are per-period decimals. For percent a year,
     multiply `cov` by the period's length in months over 1200.
     """
-    intercepts, slopes = _LOADINGS(rate_intercept, rate_loadings, drift, transition, cov, periods)
+    intercepts, slopes = BOND_RECURSION(
+        rate_intercept, rate_loadings, drift, transition, cov, periods
+    )
     return intercepts, slopes
 
 

@@ -1,58 +1,29 @@
-"""Process: the small interface through which every analysis sees a model.
+"""Process: a model's dynamics, pricing and observation blocks, at given parameters.
 
-Each array has a leading axis of draws. Yields are in percent a year and maturities in months.
-Yields are affine in the state, and so is the state's conditional mean under either measure.
+Outputs see a process whose arrays are stacks of draws. A likelihood is built from one whose arrays
+are a single draw's graphs. Yields are in percent a year and maturities in months.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from functools import cached_property, reduce
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from atsm_bayes.backend.jit import as_input, fixed_size
+from atsm_bayes.backend.jit import as_input
+from atsm_bayes.backend.stacks import joined
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.errors import SpecificationError
-from atsm_bayes.statespace.bond_recursion import gaussian_loadings
-from atsm_bayes.support.types import Array, Indices
+from atsm_bayes.errors import Flaw, SpecificationError
+from atsm_bayes.statespace.dynamics import Dynamics
+from atsm_bayes.statespace.functions import Loadings, StateFunction
+from atsm_bayes.statespace.observations import Measurement, Observation, Series, Yields
+from atsm_bayes.statespace.pricing import Pricing
+from atsm_bayes.support.types import Array, Tensor
 
+#: By the `kind` under which a fit stores them.
 PROCESSES: dict[str, type["Process"]] = {}
-
-type Measure = Literal["physical", "risk-neutral"]
-
-_LONGEST_MONTHS = 1800
-
-
-def per_period(step_months: float) -> float:
-    """What turns percent a year into a decimal rate per period. The one such conversion."""
-    return step_months / 1200
-
-
-class Loadings(NamedTuple):
-    """Quantities that are affine in the state."""
-
-    intercept: Array  # (draw, quantity)
-    slope: Array  # (draw, quantity, state)
-
-    def at(self, states: Array) -> Array:
-        """From (draw, state) to (draw, quantity), or from (draw, date, state) likewise."""
-        if states.ndim == 2:
-            return self.intercept + np.matvec(self.slope, states)
-        values = states @ self.slope.mT
-        values += self.intercept[:, None]
-        return values
-
-    def minus(self, other: "Loadings") -> "Loadings":
-        return Loadings(self.intercept - other.intercept, self.slope - other.slope)
-
-    def beside(self, other: "Loadings") -> "Loadings":
-        """These quantities, and then the other's."""
-        return Loadings(*map(np.hstack, zip(self, other, strict=True)))
-
-    def combine(self, weights: Array) -> "Loadings":
-        """Linear combinations of the quantities, one for each row of `weights`."""
-        return Loadings(np.matvec(weights, self.intercept), weights @ self.slope)
 
 
 class Filtered(NamedTuple):
@@ -66,7 +37,6 @@ class Process(ABC):
 
     Every process has these, per period of the data:
 
-    rate_intercept, rate_loadings    the short rate
     intercept, transition            E[next state] = intercept + transition @ state
     intercept_q, transition_q        the same under the risk-neutral measure
     error_sd                         measurement errors, one for each of `maturities`
@@ -75,32 +45,68 @@ class Process(ABC):
     """
 
     kind: ClassVar[str]
+    dynamics_class: ClassVar[type[Dynamics]]
+    pricing_class: ClassVar[type[Pricing]] = Pricing
 
     arrays: Mapping[str, Array]
     step_months: float
     maturities: Sequence[float]  # those fitted
     factors: Sequence[str]
     series: Sequence[str]
+    #: In a likelihood: the yields at `maturities`, if the family has had to price them already.
+    priced: StateFunction | None = None
 
     def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            PROCESSES[cls.kind] = cls
+        # With its parent's kind, a stored process would come back as its parent.
+        if "kind" not in vars(cls):
+            cls.kind = f"class {cls.__name__}"
+        PROCESSES[cls.kind] = cls
 
-    @abstractmethod
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        """Yields with no measurement error."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        layout = self.step_months, self.maturities, self.factors, self.series
+        return type(self), (self.arrays, *layout)
 
-    @abstractmethod
-    def step(self, states: Array, rng: np.random.Generator) -> Array:
-        """Simulate the next date's (draw, state) under the physical measure."""
+    @cached_property
+    def dynamics(self) -> Any:
+        return self.dynamics_class(self.arrays, self.step_months)
 
-    @abstractmethod
-    def shock_cov(self, states: Array) -> Array:
-        """The covariance of the next state: (draw, ..., state) to (draw, ..., state, state)."""
+    @cached_property
+    def pricing(self) -> Any:
+        return self.pricing_class(self.dynamics)
 
-    @abstractmethod
-    def draw_initial(self, rng: np.random.Generator) -> Array:
-        """A state from the stationary law, or from what stands in for it on the first date."""
+    @cached_property
+    def yield_block(self) -> Yields:
+        mean = self.priced or self.pricing.yields(self.maturities)
+        return Yields(
+            self.maturities, mean, self.arrays["error_sd"], self.arrays.get("error_basis")
+        )
+
+    def observations(self) -> list[Observation]:
+        """The blocks: the yields, and then every macro series in the panel's order.
+
+        Returns
+        -------
+        list
+            By default the yields, and any macro series that `macro_loadings` describes. To add
+            to these, return `[*super().observations(), Series(...)]`.
+        """
+        if not (self.series and "macro_loadings" in self.arrays):
+            return [self.yield_block]
+        macro = Loadings(self.arrays["macro_intercept"], self.arrays["macro_loadings"])
+        return [self.yield_block, Series(self.series, macro, 0.0 * macro.intercept)]
+
+    @cached_property
+    def blocks(self) -> list[Observation]:
+        """`observations`, once they are known to cover the data."""
+        blocks = self.observations()
+        named = [name for block in blocks[1:] if block.table == "macro" for name in block.names]
+        if not (blocks and blocks[0].table == "yields") or named != list(self.series):
+            raise SpecificationError(
+                f"The process observes the macro series {named}, and the panel has "
+                f"{list(self.series)}: give the yields' block first, and then each series in that "
+                "order, or leave a series out in the family's prepare."
+            )
+        return blocks
 
     @abstractmethod
     def filter(self, panel: YieldPanel) -> Filtered:
@@ -110,21 +116,24 @@ class Process(ABC):
     def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
         """A joint draw of (draw, date, state) given all the data. With no `rng`, its mean."""
 
+    def log_likelihood(self, data: Mapping[str, Tensor]) -> Tensor:
+        """Of a process of graphs, by the filter that its outputs use."""
+        raise SpecificationError(
+            "No likelihood follows from this family's process, as it does from affine yields with "
+            "independent errors: define the family's log_likelihood."
+        )
+
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
         """A draw of the last date's state given all the data."""
         return self.paths(panel, rng)[:, -1]
 
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
-        """If the process is Gaussian: the mean and covariance of the last date's state."""
+        """If the process is linear and Gaussian: the last state's mean and covariance."""
         return None
 
-    def problems(self, panel: YieldPanel) -> list[str]:
+    def flaws(self, panel: YieldPanel) -> list[Flaw]:
         """Why its numerical methods are not to be trusted on this panel, if they are not."""
         return []
-
-    def shock_cumulants(self) -> list[Array] | None:
-        """If shocks are i.i.d.: their cumulant tensors from the second, until the rest are zero."""
-        return None
 
     def component_probabilities(self, panel: YieldPanel) -> Array | None:
         """If shocks are a mixture: (draw, date, component), given the data up to that date."""
@@ -146,103 +155,30 @@ class Process(ABC):
         """Exactly so many draws, evenly thinned or repeated."""
         return self.take(np.arange(count) * self.n_draws // count)
 
-    def dynamics(self, measure: Measure = "physical") -> Loadings:
-        """The mean of the next state."""
-        suffix = "" if measure == "physical" else "_q"
-        return Loadings(self.arrays[f"intercept{suffix}"], self.arrays[f"transition{suffix}"])
-
-    def expected_rate(self, maturities: Sequence[float], measure: Measure = "physical") -> Loadings:
-        """The short rate's expected average over each maturity."""
-        no_risk = np.zeros_like(self.arrays["transition"])
-        return self._recursion(self.dynamics(measure), no_risk, maturities)
-
-    def expectations(self, maturities: Sequence[float]) -> Loadings:
-        """The part of a yield that is not its term premium."""
-        return self.expected_rate(maturities)
-
-    def term_premium(self, maturities: Sequence[float]) -> Loadings:
-        return self.loadings(maturities).minus(self.expectations(maturities))
-
-    def ahead(self, now: Loadings, steps: int) -> Loadings:
-        """The expectation of `now`'s quantities, once bonds are `steps` periods older."""
-        dynamics = self.dynamics()
-        for _ in range(steps):
-            now = Loadings(now.at(dynamics.intercept), now.slope @ dynamics.slope)
-        return now
-
-    def _recursion(self, dynamics: Loadings, cov: Array, maturities: Sequence[float]) -> Loadings:
-        size, periods = fixed_size(len(self.factors)), self.periods(maturities)
-        return Loadings(
-            *over_draws(
-                lambda *arrays: gaussian_loadings(size, *arrays, periods),
-                self.arrays["rate_intercept"],
-                self.arrays["rate_loadings"],
-                *dynamics,
-                cov,
-            )
+    def measured_yields(self, maturities: Sequence[float]) -> Measurement:
+        """Yields as they would be observed, at any maturities."""
+        block = self.yield_block
+        fitted = list(maturities) == list(self.maturities)
+        return block.at_maturities(
+            maturities, block.mean if fitted else self.pricing.yields(maturities)
         )
 
-    def periods(self, maturities: Sequence[float]) -> Indices:
-        """Maturities in steps of the data, for a discrete-time process."""
-        steps = np.asarray(maturities, dtype=float) / self.step_months
-        sound = (
-            (steps >= 1) & (steps * self.step_months <= _LONGEST_MONTHS) & (steps == steps.round())
+    def measured_series(self) -> list[Measurement]:
+        """The macro series as they would be observed: one measurement, or none."""
+        parts = [block.measurement() for block in self.blocks if block.table == "macro"]
+        return [reduce(Measurement.beside, parts)] if parts else []
+
+    def measured(self, maturities: Sequence[float]) -> Measurement:
+        """Yields at any maturities, and then the macro series."""
+        return reduce(Measurement.beside, self.measured_series(), self.measured_yields(maturities))
+
+    def seen(self, panel: YieldPanel) -> Array:
+        """Dates by the blocks' columns."""
+        tables = (getattr(panel, block.table)[list(block.names)] for block in self.blocks)
+        return as_input(np.hstack([table.to_numpy() for table in tables]))
+
+    def seen_in(self, data: Mapping[str, Tensor]) -> Tensor:
+        """The same, from a family's data."""
+        return joined(
+            [data[table] for table in dict.fromkeys(block.table for block in self.blocks)]
         )
-        if not sound.all():
-            raise SpecificationError(
-                f"This model cannot price a maturity of {maturities[int(sound.argmin())]} months: "
-                f"give multiples of {self.step_months:g}, up to {_LONGEST_MONTHS}."
-            )
-        return steps.astype(np.int64)
-
-    def macro(self) -> Loadings:
-        """The macro series, of which there may be none."""
-        if not self.series:
-            shape = (self.n_draws, 0, len(self.factors))
-            return Loadings(np.empty(shape[:2]), np.empty(shape))
-        return Loadings(self.arrays["macro_intercept"], self.arrays["macro_loadings"])
-
-    def error_root(self, maturities: Sequence[float]) -> Array:
-        """R such that the measurement errors at `maturities` are R @ standard normals.
-
-        A maturity that was not fitted gets an independent error, of interpolated size.
-        """
-        fitted, sd = list(self.maturities), self.arrays["error_sd"]
-        root = self.arrays.get("error_basis", np.eye(len(fitted))) * sd[:, None]
-        total = np.linalg.norm(root, axis=-1)
-        rows = np.zeros((self.n_draws, len(maturities), len(fitted) + len(maturities)))
-        for row, maturity in enumerate(maturities):
-            if maturity in fitted:
-                rows[:, row, : len(fitted)] = root[:, fitted.index(maturity)]
-            else:
-                weights = [np.interp(maturity, fitted, unit) for unit in np.eye(len(fitted))]
-                rows[:, row, len(fitted) + row] = total @ weights
-        return rows[..., rows.any(axis=(0, 1))]
-
-    def observations(self, panel: YieldPanel) -> Array:
-        """Dates by yields and then macro series."""
-        macro = [] if panel.macro is None else [panel.macro[list(self.series)].to_numpy()]
-        return as_input(np.hstack([panel.yields.to_numpy(), *macro]))
-
-
-def over_draws(function: Callable[..., Any], *arrays: Array) -> tuple[Array, ...]:
-    """Call a kernel on each draw of `arrays`, and stack each of its results."""
-    stacks: list[Array] = []
-    for draw, inputs in enumerate(zip(*map(as_input, arrays), strict=True)):
-        results = function(*inputs)
-        results = results if isinstance(results, tuple) else (results,)
-        stacks = stacks or [np.empty((len(arrays[0]), *np.shape(result))) for result in results]
-        for stack, result in zip(stacks, results, strict=True):
-            stack[draw] = result
-    return tuple(stacks)
-
-
-def draw_normal(mean: Array, root: Array, rng: np.random.Generator) -> Array:
-    """mean + root @ standard normals, for stacks of both."""
-    return mean + np.matvec(root, rng.standard_normal((*mean.shape[:-1], root.shape[-1])))
-
-
-def symmetric_root(cov: Array) -> Array:
-    """Roots of a stack of covariances. Exactly known directions may have rounded below zero."""
-    variances, axes = np.linalg.eigh(cov)
-    return axes * np.sqrt(variances.clip(0.0))[..., None, :]

@@ -11,7 +11,6 @@ import xarray as xr
 
 import atsm_bayes as ab
 from atsm_bayes.api import catalogue
-from atsm_bayes.api.record import stored_points
 from atsm_bayes.api.storage import FORMAT_VERSION
 from scripts import store_fits
 
@@ -41,9 +40,9 @@ def test_a_stored_fit_gives_its_stored_numbers(path):
 @each(EVERY)
 def test_stored_parameters_still_mean_the_stored_model(path):
     fit = load(path)
-    problem, record = fit._problem(), fit._record
-    rebuilt = problem.process(stored_points(record, problem))
-    for name, array in record.process.arrays.items():
+    problem = fit._problem()
+    rebuilt = problem.process(fit._points(problem))
+    for name, array in fit._draws.process.arrays.items():
         np.testing.assert_allclose(rebuilt.arrays[name], array, rtol=1e-6, atol=1e-8, err_msg=name)
 
 
@@ -56,7 +55,7 @@ def test_what_is_written_changes_only_with_the_formats_number(path, tmp_path):
 
 
 def test_the_manual_names_every_stored_array_and_key():
-    page = (Path(__file__).parents[1] / "docs" / "format.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "format.md").read_text("utf-8")
     stored = set()
     for tree in map(raw, TODAYS):
         process, panel = tree["process"], tree["observed_data"]

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from atsm_bayes.datasets import us_treasury
 from typer.testing import CliRunner
 
 from atsm_bayes.cli.data import data
 from atsm_bayes.data import read_yields
+from atsm_bayes.datasets import us_treasury
 from atsm_bayes.errors import AtsmError, AtsmWarning
 from atsm_bayes.outputs.plots.panel import overview
 

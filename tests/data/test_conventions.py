@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from atsm_bayes.datasets import us_treasury
 
 from atsm_bayes.data import YieldPanel, read_yields
 from atsm_bayes.data.par import bootstrap_discounts
+from atsm_bayes.datasets import us_treasury
 from atsm_bayes.errors import AtsmError, DataError
 from tests.helpers.shared_data import shared_file
 

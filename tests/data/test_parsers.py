@@ -10,7 +10,7 @@ import pytest
 
 from atsm_bayes.data.dates import read_date, window_span
 from atsm_bayes.data.maturities import bare_number, evident_unit, requested_months, unit_named
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.reading.date_column import parse_dates
 from atsm_bayes.data.reading.labels import maturity_in
 from atsm_bayes.data.reading.numerals import read_number
@@ -176,5 +176,5 @@ def test_fuzzed_cells_raise_only_our_errors(count):
             window_span(text, "start")
         with suppress(AtsmError):
             cells = np.array([text, mutated(rng, DAYS)], object)
-            parse_dates(cells, str, rng.choice([None, True, False]), Record())
+            parse_dates(cells, str, rng.choice([None, True, False]), ReadingNotes())
     assert min(dates, maturities) > count / 20

@@ -32,7 +32,11 @@ def estimated(name):
 
 def simulate(process, dates, rng):
     """A panel from the first draw, and its states."""
-    states = simulate_states(process, process.draw_initial(rng), dates, rng)
+    states = simulate_states(process, process.dynamics.draw_initial(rng), dates, rng)
     yields = measure(process, states, list(process.maturities), rng)[0]
-    macro = dict(zip(process.series, process.macro().at(states)[0].T, strict=True))
+    macro = {
+        name: column
+        for block in process.blocks[1:]
+        for name, column in zip(block.names, block.mean.at(states)[0].T, strict=True)
+    }
     return panel_of(yields, process.maturities, macro or None), states[0]

@@ -1,6 +1,7 @@
 """A linear instrumental-variables problem, for which GMM has a closed form."""
 
 import numpy as np
+
 from atsm_bayes.moments import MomentModel
 
 TRUTH = np.array([1.0, 0.12])

@@ -4,12 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-import atsm_bayes as ab
+
+def with_arrays(fit, changes):
+    """The fit with some of its process's arrays replaced."""
+    process = fit._draws.process
+    return replace(
+        fit, _draws=replace(fit._draws, process=replace(process, arrays=process.arrays | changes))
+    )
 
 
 def with_equal_measures(fit):
     """The same prices, with physical dynamics that are the risk-neutral ones."""
-    process = fit._record.process
+    process = fit._draws.process
     arrays = process.arrays
     twins = {name[:-2]: array for name, array in arrays.items() if name.endswith("_q")}
     if "means" in twins:  # The risk-neutral means carry the drift, and the physical ones do not.
@@ -19,7 +25,7 @@ def with_equal_measures(fit):
         del twins["shape"], twins["intensity"]
         for name in ("intercept", "transition"):
             twins[name] = np.concatenate([arrays[name][:, :1], twins[name][:, 1:]], axis=1)
-    return ab.Fit(replace(fit._record, process=replace(process, arrays=arrays | twins)))
+    return with_arrays(fit, twins)
 
 
 def _diffusion_rates(arrays, states, months, rng, steps=8):
@@ -38,14 +44,14 @@ def _diffusion_rates(arrays, states, months, rng, steps=8):
 
 def simulated_yield(fit, state, months, paths=60_000):
     """The yield of a bond priced by averaging its discount over the physical paths, and its se."""
-    process, rng = fit._record.process, np.random.default_rng(0)
+    process, rng = fit._draws.process, np.random.default_rng(0)
     arrays, states = process.arrays, np.tile(state, (paths, 1))
     if process.kind == "diffusion":
         average = _diffusion_rates(arrays, states, months, rng)
     else:
         many, periods, average = process.spread(paths), round(months / process.step_months), 0.0
         for _ in range(periods):
-            average, states = average + states / periods, many.step(states, rng)
+            average, states = average + states / periods, many.dynamics.step(states, rng)
     rates = arrays["rate_intercept"] + average @ arrays["rate_loadings"][0]
     discounts = np.exp(-months / 1200 * rates)
     if process.kind == "acm":  # Each return but a bond's last has an error of its own.

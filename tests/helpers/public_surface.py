@@ -1,4 +1,4 @@
-"""All that users may rely on, as text. To accept an addition: python -m tests.helpers.public_surface"""
+"""All that users may rely on, as text. Run this module to accept an addition."""
 
 import dataclasses
 import inspect
@@ -19,27 +19,36 @@ from atsm_bayes.inference.samplers import SAMPLERS
 from atsm_bayes.outputs.plots import PLOTS
 from atsm_bayes.support.lookup import find_method, options_of
 
-LISTING = Path(__file__).with_suffix(".txt")
-REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
+LISTING = Path(__file__).parents[1] / "public_surface.txt"
+REFERENCE = Path(__file__).parents[2] / "docs" / "api.md"
 # Users call these constructors. The library calls all others.
 CONSTRUCTED = (
     "atsm_bayes.extend.",
-    "atsm_bayes.inference.samplers.pymc_steps.",
+    "atsm_bayes.steps.",
     "atsm_bayes.moments.MomentModel",
     "atsm_bayes.ops.Diffusion",
 )
+SUBCLASSED = [f"atsm_bayes.extend.{name}" for name in ("Family", "GaussianProcess", "Pricing")]
 
 
 def documented():
     """Each object of the API reference by its path, with its members if they are restricted."""
     found = {}
     for path, block in re.findall(r"^::: (\S+)\n((?: .*\n)*)", REFERENCE.read_text("utf-8"), re.M):
-        members = yaml.safe_load(block)["options"]["members"] or [] if block else None
+        options = yaml.safe_load(block)["options"] if block else {}
+        members = options["members"] or [] if "members" in options else None
         if inspect.ismodule(module := pkgutil.resolve_name(path)):
             found |= dict.fromkeys([path, *(f"{path}.{x}" for x in members or module.__all__)])
         else:
             found[path] = members
     return found
+
+
+def public_name(path):
+    """What is only returned, and never imported, is known by its bare name."""
+    module, _, name = path.rpartition(".")
+    public = {"atsm_bayes", *(f"atsm_bayes.{x}" for x in ab.__all__)}
+    return path if module in public or not module else name
 
 
 def _signature(function):
@@ -64,8 +73,8 @@ def _members(kind):
 
 
 def _python():
-    for path, members in sorted(documented().items()):
-        thing = pkgutil.resolve_name(path)
+    for home, members in sorted(documented().items(), key=lambda item: public_name(item[0])):
+        thing, path = pkgutil.resolve_name(home), public_name(home)
         if inspect.ismodule(thing):
             continue
         if not inspect.isclass(thing):
@@ -73,7 +82,7 @@ def _python():
         elif issubclass(thing, Exception):
             yield f"class {path}: {', '.join(base.__name__ for base in thing.__bases__)}"
         else:
-            called = path.startswith(CONSTRUCTED) and not inspect.isabstract(thing)
+            called = path.startswith(CONSTRUCTED) and path not in SUBCLASSED
             yield f"class {path}{_signature(thing) if called else ''}"
             # A step's members are PyMC's.
             for name in (

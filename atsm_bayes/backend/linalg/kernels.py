@@ -18,6 +18,27 @@ def multiply_into(m: int, left: Array, right: Array, out: Array) -> None:
 
 
 @inlined
+def sandwich_into(m: int, outer: Array, inner: Array, half: Array, out: Array) -> None:
+    """half = outer @ inner, and out = half @ outer', for a symmetric `inner`."""
+    multiply_into(m, outer, inner, half)
+    for i in range(m):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(m):
+                total += half[i, k] * outer[j, k]
+            out[i, j] = out[j, i] = total
+
+
+@inlined
+def row_dot(m: int, matrix: Array, row: int, vector: Array) -> float:
+    """matrix[row] @ vector."""
+    total = 0.0
+    for j in range(m):
+        total += matrix[row, j] * vector[j]
+    return total
+
+
+@inlined
 def symmetrise_into(m: int, matrix: Array, out: Array) -> None:
     """out = (matrix + matrix') / 2."""
     for i in range(m):
@@ -203,3 +224,32 @@ def stationary_cov_adjoint(
         for j in range(transition.shape[0]):
             transition_bar[i, j] *= 2.0
     return transition_bar, shock_cov_bar
+
+
+@kernel
+def cholesky(cov: Array) -> Array:
+    """NaN unless `cov` is positive definite."""
+    root = np.zeros(cov.shape)
+    for i in range(cov.shape[0]):
+        for j in range(i + 1):
+            rest = 0.5 * (cov[i, j] + cov[j, i])
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = np.sqrt(rest) if i == j else rest / root[j, j]
+    return root
+
+
+@kernel
+def cholesky_adjoint(cov: Array, root_bar: Array) -> Array:
+    root, carried, cov_bar = cholesky(cov), root_bar.copy(), np.zeros(cov.shape)
+    for i in range(cov.shape[0] - 1, -1, -1):
+        for j in range(i, -1, -1):
+            rest_bar = carried[i, j] / root[j, j] * (0.5 if i == j else 1.0)
+            if i != j:
+                carried[j, j] -= rest_bar * root[i, j]
+            for k in range(j):
+                carried[i, k] -= rest_bar * root[j, k]
+                carried[j, k] -= rest_bar * root[i, k]
+            cov_bar[i, j] += 0.5 * rest_bar
+            cov_bar[j, i] += 0.5 * rest_bar
+    return cov_bar

@@ -10,7 +10,7 @@ from atsm_bayes.data.cells import folded, listing
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, STEP_YEARS
 from atsm_bayes.data.days import days_in_source, weekdays_between
 from atsm_bayes.data.frequency import align, infer_frequency, period_numbers, to_period_ends
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import CHOICES, Compounding, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.series import Part, as_par_yields
 from atsm_bayes.data.reading.sources import macro_parts
@@ -31,7 +31,7 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
     for source in [] if macro is None else macro if isinstance(macro, list | tuple) else [macro]:
         parts = parts + macro_parts(source, options)
     curves = [part for part in parts if not part.yields.columns.empty]
-    record = Record()
+    record = ReadingNotes()
     for part in parts:
         if part not in curves:
             part.record = _about_macro(part)
@@ -68,7 +68,7 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
     }
 
 
-def _about_macro(part: Part) -> Record:
+def _about_macro(part: Part) -> ReadingNotes:
     """A macro table's record, under one topic so that it is not taken for the yields'."""
     details = [
         f"{topic}: {'; '.join(findings)}"
@@ -76,7 +76,7 @@ def _about_macro(part: Part) -> Record:
         if topic not in ("delimiter", "date_column") and findings != ["utf-8"]
     ]
     summary = ", ".join([f"{part.source} is {part.frequency or 'irregular'}", *details])
-    return Record({"macro": [summary]}, part.record.ignored)
+    return ReadingNotes({"macro": [summary]}, part.record.ignored)
 
 
 def _check_columns_found(curves: list[Part], options: Options) -> None:
@@ -86,7 +86,7 @@ def _check_columns_found(curves: list[Part], options: Options) -> None:
 
 
 def _quotation(
-    curves: list[Part], options: Options, record: Record
+    curves: list[Part], options: Options, record: ReadingNotes
 ) -> tuple[YieldType, Compounding]:
     if {part.yield_type for part in curves} >= {"par", "discount"}:
         for part in curves:
@@ -103,7 +103,9 @@ def _quotation(
     return yield_type, compounding
 
 
-def _agreed(name: str, curves: list[Part], options: Options, default: str, record: Record) -> Any:
+def _agreed(
+    name: str, curves: list[Part], options: Options, default: str, record: ReadingNotes
+) -> Any:
     """The convention that the user gives, or else the one that the sources state."""
     if (given := getattr(options, name)) is not None:
         return given
@@ -119,7 +121,7 @@ def _agreed(name: str, curves: list[Part], options: Options, default: str, recor
     return next(iter(stated), default)
 
 
-def _frequency(curves: list[Part], options: Options, record: Record) -> Frequency:
+def _frequency(curves: list[Part], options: Options, record: ReadingNotes) -> Frequency:
     if options.frequency is not None:
         return options.frequency
     own: set[Frequency] = {part.frequency for part in curves if part.frequency}

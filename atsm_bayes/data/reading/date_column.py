@@ -10,7 +10,7 @@ import pandas as pd
 from atsm_bayes.data.cells import folded, shortened, text_of
 from atsm_bayes.data.dates import FIRST_YEAR, LAST_YEAR, Written, as_days, read_date
 from atsm_bayes.data.frequency import infer_frequency
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import Frequency, Options, spell
 from atsm_bayes.data.reading.numerals import is_number, spread
 from atsm_bayes.errors import DataError
@@ -88,7 +88,7 @@ def distinct_cells(cells: np.ndarray) -> tuple[np.ndarray, list[object]]:
 
 
 def parse_dates(
-    cells: np.ndarray, place: Callable[[int], str], dayfirst: bool | None, record: Record
+    cells: np.ndarray, place: Callable[[int], str], dayfirst: bool | None, record: ReadingNotes
 ) -> tuple[pd.DatetimeIndex, Frequency | None]:
     """Calendar days in the order given, and the frequency if the cells are periods.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import listing, text_of
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import Options, spell
 from atsm_bayes.data.reading.date_column import find_date_column, joined_dates, parse_dates
 from atsm_bayes.data.reading.numerals import spread
@@ -28,7 +28,7 @@ def frame_table(frame: pd.DataFrame | pd.Series, source: str, options: Options) 
         frame = frame.T
     check_limit("columns", frame.shape[1])
 
-    record, rows = Record(), np.arange(1, len(frame) + 1)
+    record, rows = ReadingNotes(), np.arange(1, len(frame) + 1)
     columns = _columns(frame, rows)
     position = _date_position(columns, source, options)
     date_column = columns.pop(position)

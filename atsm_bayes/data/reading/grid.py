@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.support.limits import check_limit
 
 
@@ -22,7 +22,7 @@ class Grid:
     row_word: str = "row"
     sheet: str = ""
     delimiter: str = ""
-    record: Record = field(default_factory=Record)
+    record: ReadingNotes = field(default_factory=ReadingNotes)
 
     def place(self, row: int) -> str:
         """A row's place, for a message."""

@@ -9,7 +9,7 @@ from atsm_bayes.data.cells import folded, listing, shortened
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, bond_equivalent
 from atsm_bayes.data.dates import as_days, read_date
 from atsm_bayes.data.frequency import infer_frequency, period_numbers
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import Compounding, DecimalMark, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.labels import compounding_in
 from atsm_bayes.data.reading.numerals import holds_text
@@ -28,7 +28,7 @@ class Part:
     yields: pd.DataFrame
     macro: pd.DataFrame
     frequency: Frequency | None
-    record: Record
+    record: ReadingNotes
     yield_type: YieldType | None = None
     compounding: Compounding | None = None
     labels: frozenset[str] = frozenset()
@@ -76,7 +76,7 @@ def macro_part(table: Table, fallback: DecimalMark | None) -> Part:
     return _part(table, macro.iloc[:, :0], macro)
 
 
-def as_par_yields(discounts: pd.DataFrame, record: Record) -> pd.DataFrame:
+def as_par_yields(discounts: pd.DataFrame, record: ReadingNotes) -> pd.DataFrame:
     """Convert bills that stand beside par yields, and say so."""
     change = f"the discount rates at {listing(discounts.columns)} months to bond-equivalent yields"
     notify(f"Converted {change}, to match the par yields.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import shortened
-from atsm_bayes.data.notes import Record
+from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import DecimalMark, Frequency, spell
 from atsm_bayes.data.reading.numerals import (
     MISSING_CODES,
@@ -42,7 +42,7 @@ class Table:
     dates: pd.DatetimeIndex
     stated_frequency: Frequency | None
     columns: list[Column]
-    record: Record
+    record: ReadingNotes
     notes: list[str] = field(default_factory=list)  # titles and footnotes
     corner: str = ""  # what heads the row of labels, such as "years:"
     sheet: str = ""

@@ -10,17 +10,17 @@ import pytensor.tensor as pt
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.cells import listing
+from atsm_bayes.data.gaps import principal_weights
 from atsm_bayes.errors import DataError, SpecificationError, notify
-from atsm_bayes.families.acm.process import FEWEST_YIELDS, interpolated
+from atsm_bayes.families.acm.process import FEWEST_YIELDS, AcmProcess, interpolated
 from atsm_bayes.families.base import Family, Labelled
-from atsm_bayes.families.shared import guesses
 from atsm_bayes.families.shared.exact.family import dynamics
 from atsm_bayes.families.shared.exact.regressions import Block, Regressions, System, collinear
 from atsm_bayes.families.shared.settings import check_factors
 from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Values
 from atsm_bayes.statespace.ops import gaussian_loadings
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 _MATRIX = ("factor", "factor_")
@@ -47,7 +47,7 @@ class Acm(Family):
 
     name = "acm"
     Settings = AcmSettings
-    process = "acm"
+    process = AcmProcess
     methods: ClassVar[Mapping[str, Any]] = {
         "acm": "atsm_bayes.families.acm.three_steps:estimate",
         "ml": None,
@@ -57,6 +57,7 @@ class Acm(Family):
         "with bootstrap=1000 for bands, or sample the 'gaussian' model."
     )
     n_conditioned = 1
+    approximation = np.inf
 
     def __init__(self, settings: AcmSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -110,7 +111,7 @@ class Acm(Family):
         used, weights = self.grid >= _SHORTEST_IN_FACTORS, np.zeros((self.n_states, len(self.grid)))
         if used.sum() < self.n_states:
             raise collinear()
-        weights[:, used] = guesses.principal_weights(curves[:, used], self.n_states)
+        weights[:, used] = principal_weights(curves[:, used], self.n_states)
         spread = (curves @ weights.T).std(axis=0, ddof=1)
         if spread[-1] < 1e-7 * spread[0]:
             raise collinear()

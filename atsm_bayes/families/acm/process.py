@@ -7,38 +7,44 @@ from scipy.interpolate import CubicSpline
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families.shared.exact.process import ObservedStates
-from atsm_bayes.statespace.process import Filtered, Loadings, per_period
+from atsm_bayes.statespace.dynamics import Measure
+from atsm_bayes.statespace.functions import Loadings, StateFunction
+from atsm_bayes.statespace.pricing import Pricing, per_period
+from atsm_bayes.statespace.process import Filtered
 from atsm_bayes.support.types import Array
 
 #: A date with fewer yields does not determine a curve.
 FEWEST_YIELDS = 3
 
 
-class AcmProcess(ObservedStates):
+class AcmPricing(Pricing):
     """Further arrays:
 
-    factor_weights, factor_offset    the state, from the yields at 1, 2, 3, ... periods
-    return_error_sd                  of one period's log returns, in percent
-    convex_expectations              one if the expected short rate is ACM's risk-neutral yield
+    return_error_sd        of one period's log returns, in percent
+    convex_expectations    one if the expected short rate is ACM's risk-neutral yield
     """
 
-    kind = "acm"
-
-    def _with_return_errors(self, yields: Loadings, maturities: Sequence[float]) -> Loadings:
+    def _priced_under(self, measure: Measure, maturities: Sequence[float]) -> Loadings:
         """Errors in returns add to the convexity of every period but a bond's last."""
+        yields = self.recursion(self.dynamics.mean(measure), self.arrays["shock_cov"], maturities)
         variance = (self.arrays["return_error_sd"][:, None] / 100) ** 2
         convexity = 0.5 * variance * (1 - 1 / self.periods(maturities))
         return Loadings(yields.intercept - convexity / per_period(self.step_months), yields.slope)
 
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        return self._with_return_errors(super().loadings(maturities), maturities)
+    def yields(self, maturities: Sequence[float]) -> Loadings:
+        return self._priced_under("risk-neutral", maturities)
 
-    def expectations(self, maturities: Sequence[float]) -> Loadings:
-        if not self.arrays["convex_expectations"].any():
-            return self.expected_rate(maturities)
-        cov = per_period(self.step_months) * self.arrays["shock_cov"]
-        yields = self._recursion(self.dynamics(), cov, maturities)
-        return self._with_return_errors(yields, maturities)
+    def expectations(self, maturities: Sequence[float]) -> StateFunction:
+        if self.arrays["convex_expectations"].any():
+            return self._priced_under("physical", maturities)
+        return self.expected_rate(maturities)
+
+
+class AcmProcess(ObservedStates):
+    """Further arrays: factor_weights and factor_offset give the state from a curve on the grid."""
+
+    kind = "acm"
+    pricing_class = AcmPricing
 
     def revealed(self, panel: YieldPanel) -> Array | None:
         yields, weights = panel.yields.to_numpy(), self.arrays["factor_weights"]

@@ -6,12 +6,12 @@ from concurrent.futures import Executor
 import numpy as np
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
-from atsm_bayes.errors import SpecificationError
+from atsm_bayes.errors import Flaw, SpecificationError
 from atsm_bayes.families.shared.exact.bootstrap import Estimator, run_estimator
 from atsm_bayes.families.shared.exact.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
-from atsm_bayes.statespace.process import symmetric_root
+from atsm_bayes.statespace.normals import symmetric_root
 from atsm_bayes.support.types import Array
 
 # The model misprices the curve if some yield's typical error is above this many percentage points.
@@ -71,9 +71,13 @@ class ThreeSteps(Estimator):
         root = float(spectral_radius(arrays["transition_q"][0]))
         if errors.max() > _WORST_ERROR:
             problems.append(
-                f"The estimate misprices the {self.family.panel.maturities[errors.argmax()]}-month "
-                f"yield by {errors.max():.3g} points, and its largest risk-neutral root is "
-                f"{root:.3f}. Use fewer factors or smoother yields, or the 'jsz' model."
+                Flaw(
+                    "pricing",
+                    "The estimate misprices the "
+                    f"{self.family.panel.maturities[errors.argmax()]}-month yield by "
+                    f"{errors.max():.3g} points, and its largest risk-neutral root is {root:.3f}. "
+                    "Use fewer factors or smoother yields, or the 'jsz' model.",
+                )
             )
         details = {"largest_root_Q": root, "worst_pricing_error": float(errors.max())}
         covariance = np.transpose(slopes) @ slopes

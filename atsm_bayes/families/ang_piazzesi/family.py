@@ -19,9 +19,14 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.ang_piazzesi import stationarity_kernel as stationarity
 from atsm_bayes.families.base import Labelled
-from atsm_bayes.families.hamilton_wu.family import FASTEST_GROWTH, METHODS
 from atsm_bayes.families.shared.exact import rotations
-from atsm_bayes.families.shared.exact.family import ExactlyPriced, Guess, Structure
+from atsm_bayes.families.shared.exact.family import (
+    FASTEST_GROWTH,
+    METHODS,
+    ExactlyPriced,
+    Guess,
+    Structure,
+)
 from atsm_bayes.families.shared.exact.process import combined
 from atsm_bayes.families.shared.exact.regressions import Regressions, companion
 from atsm_bayes.families.shared.exact.scales import macro_shocks, scales_of

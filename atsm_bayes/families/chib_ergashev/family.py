@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.backend.linalg.ops import free_matrix, invert, stable_matrix, stationary_cov
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.gaps import fill_gaps, fill_yields
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.errors import DataError, SpecificationError, notify
 from atsm_bayes.families.base import Family, Labelled, choose_macro
@@ -24,8 +25,7 @@ from atsm_bayes.inference.prior.transforms import (
     Values,
     mean_per_intercept,
 )
-from atsm_bayes.statespace.ops import Form, gaussian_loadings, kalman_loglik
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.ops import Form
 from atsm_bayes.support.types import Array, Tensor
 
 _MATRIX = ("factor", "factor_")
@@ -109,8 +109,8 @@ class ChibErgashev(Family):
         self.H = np.array([_LATENT_H] * self.n_latent + list(scales[: self.n_macro]))
         known = np.log(np.array(list(_VARIANCE_SCALES.items()), dtype=float)).T
         self.d = np.exp(np.interp(np.log(panel.maturities.to_numpy()), *known))
-        self.macro_mean, self.macro_sd = np.nanmean(self.macro, 0), np.nanstd(self.macro, 0)
-        self.filled = guesses.fill_yields(self.yields)
+        self.macro_mean, self.macro_sd = self.macro_scales()
+        self.filled = fill_yields(self.yields)
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
@@ -263,32 +263,13 @@ class ChibErgashev(Family):
             "first_yields_unseen": np.ones(()),
         }
 
-    def data(self) -> Labelled:
-        return dict(super().data()) | {"macro": (("date", "series"), self.macro)}
-
     def log_likelihood(self, values: Values) -> Tensor:
-        k, arrays, exact = self.n_latent, self.process_arrays(values), np.zeros(self.n_macro)
-        intercept, G, cov = arrays["intercept"], values["G"], arrays["shock_cov"]
-        a, b = gaussian_loadings(
-            values["delta_1"],
-            values["delta_2"],
-            arrays["intercept_q"],
-            arrays["transition_q"],
-            per_period(self.step_months) * cov,
-            self.periods,
-        )
-        return kalman_loglik(
-            pt.concatenate([values["yields"], values["macro"]], axis=1)[1:],
-            pt.concatenate([a, exact]),
-            pt.concatenate([b, arrays["macro_loadings"]]),
-            pt.concatenate([values["sigma2_scaled"] / self.d, exact]),
-            intercept,
-            G,
-            cov,
-            intercept + G[:, k:] @ values["macro"][0],
-            G[:, :k] @ stationary_cov(G[:k, :k], np.eye(k)) @ G[:, :k].T + cov,
-            form=self.settings.filter,
-        )
+        """The second date's state follows from the first's macro series, and its latent law."""
+        k, process, G = self.n_latent, self.graph_process(values), values["G"]
+        mean = process.arrays["intercept"] + (G[:, k:] @ values["macro"][0] if self.series else 0.0)
+        cov = G[:, :k] @ stationary_cov(G[:k, :k], np.eye(k)) @ G[:, :k].T
+        second = mean, cov + process.arrays["shock_cov"]
+        return process.log_likelihood(values, second, self.settings.filter)
 
     def derived(self, values: Values) -> Labelled:
         arrays, k = self.process_arrays(values), self.n_latent
@@ -300,7 +281,7 @@ class ChibErgashev(Family):
 
     def _latent_guess(self, tightest: Array) -> Array:
         """What the macro series leave of these yields, with uncorrelated unit shocks."""
-        known = np.column_stack([np.ones(len(self.filled)), guesses.fill_gaps(self.macro)])
+        known = np.column_stack([np.ones(len(self.filled)), fill_gaps(self.macro)])
         latent = (
             self.filled[:, tightest] - known @ np.linalg.lstsq(known, self.filled[:, tightest])[0]
         )
@@ -308,7 +289,7 @@ class ChibErgashev(Family):
 
     def _misfit_following(self, followed: int) -> float:
         """Roughly minus the log-likelihood of a date, if one latent factor follows this yield."""
-        known = np.c_[np.ones(len(self.filled)), guesses.fill_gaps(self.macro)]
+        known = np.c_[np.ones(len(self.filled)), fill_gaps(self.macro)]
         known = np.c_[known, self.filled[:, followed]]
         others = np.delete(self.filled, followed, axis=1)
         errors = others - known @ np.linalg.lstsq(known, others)[0]
@@ -327,7 +308,7 @@ class ChibErgashev(Family):
         for turn, followed in enumerate(chain(ranked, cycle(best))):
             others = rng.permutation(np.delete(np.arange(count), followed))[: k - 1]
             tightest = np.array([followed, *others])
-            states = np.hstack([self._latent_guess(tightest), guesses.fill_gaps(self.macro)])
+            states = np.hstack([self._latent_guess(tightest), fill_gaps(self.macro)])
             dynamics = guesses.autoregression(states, 0.99)
             centred = states - dynamics.mean
             slopes = np.linalg.lstsq(centred, self.filled)[0].T

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
-from atsm_bayes.errors import SpecificationError, notify
+from atsm_bayes.errors import Flaw, SpecificationError, notify
 from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
 from atsm_bayes.inference.estimators.ml import covariance_at
 from atsm_bayes.inference.estimators.tables import optima_table, search_columns
@@ -48,8 +48,11 @@ def estimate(
     result = result_at(profile, points[best], optima[best].converged)
     if not optima[best].converged:
         result.problems.append(
-            "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
-            "if it still stops, use fewer volatility factors or a longer sample."
+            Flaw(
+                "optimiser",
+                "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
+                "if it still stops, use fewer volatility factors or a longer sample.",
+            )
         )
     result.details["optima"] = table
     return result

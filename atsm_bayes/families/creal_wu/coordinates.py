@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.linalg.ops import invert
-from atsm_bayes.families.creal_wu.ops import cholesky, complementary
+from atsm_bayes.backend.linalg.ops import cholesky, invert
+from atsm_bayes.families.creal_wu.ops import complementary
 from atsm_bayes.inference.prior.transforms import Transform, Values
 from atsm_bayes.support.types import Array, Tensor
 

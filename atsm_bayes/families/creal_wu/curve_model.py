@@ -25,7 +25,7 @@ from atsm_bayes.families.shared.settings import check_factors
 from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
 from atsm_bayes.statespace.ops import gaussian_loadings
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Tensor
 
 SHAPES = ("level", "slope", "curvature", *(f"shape {i}" for i in range(4, 11)))

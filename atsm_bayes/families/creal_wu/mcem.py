@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import linalg, optimize, special
 
 from atsm_bayes.backend.jit import as_input
-from atsm_bayes.errors import SpecificationError
+from atsm_bayes.errors import Flaw, SpecificationError
 from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
 from atsm_bayes.families.creal_wu.concentrated_ml import result_at
 from atsm_bayes.families.creal_wu.curve_model import Dynamics, Shocks
@@ -207,10 +207,13 @@ def estimate(
     result = result_at(profile, point, converged)
     if not converged:
         result.problems.append(
-            f"EM stopped {shortfall:.2f} short of the likelihood's maximum: take more iterations "
-            "and particles, or pass climb=True."
-            if not climb
-            else "The final climb stopped before it reached a maximum: take more iterations."
+            Flaw(
+                "optimiser",
+                f"EM stopped {shortfall:.2f} short of the likelihood's maximum: take more "
+                "iterations and particles, or pass climb=True."
+                if not climb
+                else "The final climb stopped before it reached a maximum: take more iterations.",
+            )
         )
     history = pd.DataFrame(
         points, pd.RangeIndex(1, iterations + 1, name="iteration"), problem.labels

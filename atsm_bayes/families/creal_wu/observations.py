@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.backend.linalg.ops import cholesky, invert
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import DataError
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import LOG_TWO_PI
-from atsm_bayes.families.creal_wu.ops import cholesky
 from atsm_bayes.families.shared.exact.process import combined
 from atsm_bayes.families.shared.exact.regressions import collinear, is_singular
 from atsm_bayes.families.shared.portfolios import Portfolios

@@ -51,9 +51,6 @@ normal_equations = KernelOp(
     " -> information(g,r,g,r), moments(g,r)",
 )
 lower_root = KernelOp(heteroskedastic.lower_root, "matrix(m,m) -> root(m,m)")
-cholesky = KernelOp(
-    positivity.cholesky, "cov(m,m) -> root(m,m)", adjoint=positivity.cholesky_adjoint
-)
 row_minima = KernelOp(
     positivity.row_minima, "table(k,n) -> minima(k)", adjoint=positivity.row_minima_adjoint
 )

@@ -1,17 +1,16 @@
 """Creal and Wu's process, where exactly priced yields reveal the volatility factors."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
+from typing import Any, ClassVar
 
 import numpy as np
 
-from atsm_bayes.backend.jit import as_input, fixed_size
-from atsm_bayes.backend.linalg.kernels import stationary_cov
-from atsm_bayes.backend.linalg.stable import spectral_radius
+from atsm_bayes.backend.jit import as_input
+from atsm_bayes.backend.stacks import call, over_draws
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import DataError, SpecificationError, notify
-from atsm_bayes.families.creal_wu.kernels.bond_recursion import volatility_loadings
+from atsm_bayes.families.creal_wu.dynamics import GammaDynamics
 from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import (
     LOG_TWO_PI,
     log_densities,
@@ -19,56 +18,28 @@ from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import (
 )
 from atsm_bayes.families.creal_wu.kernels.hidden_factor_filter import hidden_states
 from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import noncentral_gamma_logpdf
+from atsm_bayes.families.creal_wu.ops import volatility_loadings
 from atsm_bayes.families.shared.exact.process import combined
-from atsm_bayes.statespace.process import (
-    Filtered,
-    Loadings,
-    Process,
-    draw_normal,
-    over_draws,
-    per_period,
-    symmetric_root,
-)
+from atsm_bayes.statespace.dynamics import Dynamics
+from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.pricing import Pricing, per_period
+from atsm_bayes.statespace.process import Filtered, Process
 from atsm_bayes.support.types import Array
 
 
-class SpannedProcess(Process):
-    """The state is the volatility factors h, the curve's Gaussian factors, macro series, and then
-    any hidden factors. Its shocks are
-
-        exposure (w - E w) + N(0, base_cov + sum_i h_i cov_slopes[i])
-        w ~ Gamma(shape + Poisson(intensity h), 1)
-
-    with shape_q and intensity_q under the risk-neutral measure. exact_weights and noisy_weights
-    are the portfolios priced without and with error, the same in every draw. sample_mean stands
-    in for the state's mean if the dynamics are explosive. Densities condition on the first date.
-    """
-
-    kind = "creal_wu"
-
-    @property
-    def _n_volatility(self) -> int:
-        return self.arrays["shape"].shape[1]
-
-    @property
-    def _observed(self) -> slice:
-        return slice(0, self.arrays["exact_weights"].shape[1] + len(self.series))
-
-    @property
-    def _has_latent_states(self) -> bool:
-        return self._observed != slice(0, len(self.factors))
-
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        periods, unit = self.periods(maturities), per_period(self.step_months)
+class GammaPricing(Pricing):
+    def yields(self, maturities: Sequence[float]) -> Loadings:
         names = ("base_cov", "cov_slopes", "exposure", "shape_q")
-        intercept, slope = over_draws(
-            lambda *arrays: volatility_loadings(fixed_size(arrays[1].size), *arrays, unit, periods),
+        intercept, slope = call(
+            volatility_loadings,
             self.arrays["rate_intercept"],
             self.arrays["rate_loadings"],
-            *self.dynamics("risk-neutral"),
+            *self.dynamics.mean("risk-neutral"),
             *(self.arrays[name] for name in names),
             np.zeros_like(self.arrays["shape_q"]),
             self.arrays["intensity_q"],
+            per_period(self.step_months),
+            self.periods(maturities),
         )
         if (unpriced := np.isneginf(intercept)).any():
             raise SpecificationError(
@@ -78,83 +49,26 @@ class SpannedProcess(Process):
             )
         return Loadings(intercept, slope)
 
-    @cached_property
-    def _fitted_loadings(self) -> Loadings:
-        return self.loadings(self.maturities)
 
-    def _aligned(self, name: str, states: Array) -> Array:
-        """An array with an axis of one for each that `states` has between draws and factors."""
-        return np.expand_dims(self.arrays[name], tuple(range(1, states.ndim - 1)))
+class SpannedProcess(Process):
+    """exact_weights and noisy_weights are the portfolios priced without and with error, the same
+    in every draw. Densities condition on the first date."""
 
-    def _levels(self, states: Array) -> Array:
-        """h, as it drives the shocks.
+    kind = "creal_wu"
+    dynamics_class: ClassVar[type[Dynamics]] = GammaDynamics
+    pricing_class: ClassVar[type[Pricing]] = GammaPricing
 
-        Yields outside the fitted sample can imply an h of zero or less. Its mean then follows
-        the usual law, so that forecasts start from today's curve, and its shocks are those of its
-        mirror image plus its intercept.
-        """
-        h = states[..., : self._n_volatility]
-        return np.where(h > 0, h, self._aligned("intercept", states)[..., : h.shape[-1]] - h)
+    @property
+    def _observed(self) -> slice:
+        return slice(0, self.arrays["exact_weights"].shape[1] + len(self.series))
 
-    def _counts(self, states: Array, suffix: str = "") -> Array:
-        """The mean of the Poisson shocks."""
-        return np.matvec(self._aligned(f"intensity{suffix}", states), self._levels(states))
-
-    @cached_property
-    def _normal_roots(self) -> Array:
-        """(draw, 1 + volatility, state, state)."""
-        return symmetric_root(
-            np.concatenate([self.arrays["base_cov"][:, None], self.arrays["cov_slopes"]], 1)
-        )
-
-    def step(self, states: Array, rng: np.random.Generator) -> Array:
-        counts, shape = self._counts(states), self.arrays["shape"]
-        # An explosive estimate's long paths would otherwise overflow the Poisson generator.
-        counts = counts.clip(max=1e17)
-        surprise = rng.standard_gamma(shape + rng.poisson(counts)) - shape - counts
-        mean = self.dynamics().at(states) + np.matvec(self.arrays["exposure"], surprise)
-        normal = draw_normal(np.zeros(self._normal_roots.shape[:-1]), self._normal_roots, rng)
-        return mean + normal[:, 0] + np.vecmat(np.sqrt(self._levels(states)), normal[:, 1:])
-
-    def shock_cov(self, states: Array) -> Array:
-        exposure, size = self.arrays["exposure"], len(self.factors)
-        base = self.arrays["base_cov"] + exposure * self.arrays["shape"][:, None] @ exposure.mT
-        slopes = self.arrays["cov_slopes"] + 2 * np.einsum(
-            "dai,dbi,dij->djab", exposure, exposure, self.arrays["intensity"]
-        )
-        shape = self.n_draws, states[0].size // size, self._n_volatility
-        cov = self._levels(states).reshape(shape) @ slopes.reshape(*shape[::2], size * size)
-        cov += base.reshape(self.n_draws, 1, -1)
-        return cov.reshape(*states.shape, size)
-
-    def shock_cumulants(self) -> list[Array] | None:
-        return None if self._n_volatility else [self.arrays["base_cov"]]
-
-    def draw_initial(self, rng: np.random.Generator) -> Array:
-        """With the stationary mean and variances: h is gamma, and the rest normal given h."""
-        k, identity = self._n_volatility, np.eye(len(self.factors))
-        stable = spectral_radius(self.arrays["transition"]) < 1
-        transition = np.where(stable[:, None, None], self.arrays["transition"], 0.99 * identity)
-        mean = np.matvec(np.linalg.inv(identity - transition), self.arrays["intercept"])
-        mean = np.where(stable[:, None], mean, self.arrays["sample_mean"])
-        (cov,) = over_draws(stationary_cov, transition, self.shock_cov(mean))
-        scale = np.diagonal(cov, axis1=1, axis2=2)[:, :k] / mean[:, :k]
-        h = scale * rng.standard_gamma(mean[:, :k] / scale)
-        response = np.linalg.solve(cov[:, :k, :k], cov[:, :k]).mT
-        centre = mean + np.matvec(response, h - mean[:, :k])
-        state = draw_normal(centre, symmetric_root(cov - response @ cov[:, :k]), rng)
-        state[:, :k] = h
-        return state
-
-    def gamma_and_poisson_prices(self, states: Array) -> tuple[Array, Array] | None:
-        """The paper's lambda_w, at the mean of the Poisson shock, and lambda_z."""
-        counts, shape = self._counts(states), self._aligned("shape", states)
-        gamma = (shape - self._aligned("shape_q", states)) / np.sqrt(shape + counts)
-        return gamma, (counts - self._counts(states, "_q")) / np.sqrt(counts)
+    @property
+    def _has_latent_states(self) -> bool:
+        return self._observed != slice(0, len(self.factors))
 
     def implied(self, panel: YieldPanel, first: int = 0) -> Array:
         """(draw, date, state) from the date at position `first`, with zeros for latent states."""
-        seen, n = self.observations(panel)[first:], len(self.maturities)
+        seen, n = self.seen(panel)[first:], len(self.maturities)
         weights = self.arrays["exact_weights"][0]
         signals = np.hstack([combined(seen[:, :n], weights), seen[:, n:]])
         if (gaps := np.isnan(signals).any(axis=1)).any():
@@ -170,8 +84,9 @@ class SpannedProcess(Process):
     @cached_property
     def _signal_loadings(self) -> Loadings:
         """The exact portfolios and the macro series, on the observed states."""
-        exact = self._fitted_loadings.combine(self.arrays["exact_weights"][0])
-        intercept, slope = exact.beside(self.macro())
+        exact = self.yield_block.mean.combine(self.arrays["exact_weights"][0])
+        signals: Any = reduce(lambda left, block: left.beside(block.mean), self.blocks[1:], exact)
+        intercept, slope = signals
         return Loadings(intercept, slope[..., self._observed])
 
     def error_density(self, panel: YieldPanel, states: Array) -> Array:
@@ -179,7 +94,7 @@ class SpannedProcess(Process):
         exact, noisy = self.arrays["exact_weights"][0], self.arrays["noisy_weights"][0]
         seen, fitted = (
             combined(panel.yields.to_numpy(), noisy),
-            self._fitted_loadings.combine(noisy),
+            self.yield_block.mean.combine(noisy),
         )
         root = noisy @ self.arrays["error_basis"] * self.arrays["error_sd"][:, None]
         volume = np.linalg.slogdet(np.vstack([exact, noisy]))[1]
@@ -197,7 +112,7 @@ class SpannedProcess(Process):
 
     def _complete(self, states: Array, rng: np.random.Generator | None) -> tuple[Array, ...]:
         """The log density of each step, the filtered states, and a path or the smoothed mean."""
-        k, n = self._n_volatility, self._observed.stop
+        k, n = self.dynamics.n_volatility, self._observed.stop
         noise: Any = np.zeros if rng is None else rng.standard_normal
 
         def one_draw(x: Array, h: Array, intercept: Array, transition: Array, *rest: Array) -> Any:
@@ -222,7 +137,9 @@ class SpannedProcess(Process):
 
         names = ("exposure", "shape", "intensity", "base_cov", "cov_slopes")
         arrays = (self.arrays[name] for name in names)
-        return over_draws(one_draw, states, self._levels(states[:, :-1]), *self.dynamics(), *arrays)
+        return over_draws(
+            one_draw, states, self.dynamics.levels(states[:, :-1]), *self.dynamics.mean(), *arrays
+        )
 
     def filter(self, panel: YieldPanel) -> Filtered:
         """A date whose yields imply a volatility factor of zero or less has no density."""
@@ -238,7 +155,7 @@ class SpannedProcess(Process):
         return self._complete(states, rng)[2] if self._has_latent_states else states
 
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
-        if self._n_volatility or self._has_latent_states:
+        if self.dynamics.n_volatility or self._has_latent_states:
             return None
         last = self.implied(panel, -1)[:, -1]
         return last, np.zeros_like(self.arrays["base_cov"])
@@ -247,7 +164,7 @@ class SpannedProcess(Process):
         last = (self.paths(panel, rng) if self._has_latent_states else self.implied(panel, -1))[
             :, -1
         ]
-        if (outside := (last[:, : self._n_volatility] < -1e-8).any(axis=1)).any():
+        if (outside := (last[:, : self.dynamics.n_volatility] < -1e-8).any(axis=1)).any():
             notify(
                 f"On {panel.as_of[-1]:%Y-%m-%d} the yields imply a negative volatility factor in "
                 f"{outside.mean():.1%} of the draws, which the model rules out. Forecasts use the "

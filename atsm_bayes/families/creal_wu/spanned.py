@@ -28,6 +28,7 @@ from atsm_bayes.families.creal_wu.curve_model import (
     block_diagonal,
 )
 from atsm_bayes.families.creal_wu.paper_rotation import in_the_papers_rotation
+from atsm_bayes.families.creal_wu.process import SpannedProcess
 from atsm_bayes.families.shared.portfolios import Exact
 from atsm_bayes.families.shared.root_profile import RootProfile
 from atsm_bayes.families.shared.settings import check_factors
@@ -96,7 +97,7 @@ class Settings:
 class Spanned(CurveModel):
     name = "creal-wu"
     Settings = Settings
-    process = "creal_wu"
+    process = SpannedProcess
     methods: ClassVar[Mapping[str, str]] = {
         "ml": "atsm_bayes.families.creal_wu.concentrated_ml:estimate"
     }

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.families.creal_wu.coordinates import from_positive
 from atsm_bayes.families.creal_wu.curve_model import SHAPES, CurveModel
 from atsm_bayes.families.shared import guesses
@@ -46,7 +47,7 @@ class RoughCurve:
         totals = np.exp(-years * np.outer(np.arange(periods.max()), speeds)).cumsum(axis=0)
         self.loadings = totals[periods - 1] / periods[:, None]
         per_drift = years * np.r_[0.0, totals[:, 0].cumsum()][periods - 1] / periods
-        table = guesses.fill_yields(family.yields) @ weights.T
+        table = fill_yields(family.yields) @ weights.T
         table = np.vstack([weights @ per_drift, table])
         factors = np.linalg.lstsq(weights[:n] @ self.loadings, table[:, :n].T)[0].T
         errors = table[:, n:] - factors @ (weights[n:] @ self.loadings).T

@@ -18,6 +18,7 @@ from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.creal_wu import ops, starts
 from atsm_bayes.families.creal_wu.curve_model import CurveModel, Dynamics, block_diagonal
 from atsm_bayes.families.creal_wu.paper_rotation import f_per_g, in_the_papers_rotation
+from atsm_bayes.families.creal_wu.unspanned_process import UnspannedProcess
 from atsm_bayes.families.shared.portfolios import Exact
 from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.inference.prior.parameters import Coords, Parameter
@@ -62,7 +63,7 @@ class Settings:
 class Unspanned(CurveModel):
     name = "creal-wu-usv"
     Settings = Settings
-    process = "creal_wu_usv"
+    process = UnspannedProcess
     methods: ClassVar[Mapping[str, str]] = {
         "ml": "atsm_bayes.families.creal_wu.concentrated_ml:estimate",
         "mcem": "atsm_bayes.families.creal_wu.mcem:estimate",

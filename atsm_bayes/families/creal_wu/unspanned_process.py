@@ -6,17 +6,33 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from atsm_bayes.backend.stacks import over_draws
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.errors import notify
+from atsm_bayes.errors import Flaw, notify
+from atsm_bayes.families.creal_wu.dynamics import GammaDynamics
 from atsm_bayes.families.creal_wu.kernels.quadrature_filter import quadrature_states
 from atsm_bayes.families.creal_wu.kernels.volatility_chain import grid
 from atsm_bayes.families.creal_wu.process import SpannedProcess
-from atsm_bayes.statespace.process import Loadings, over_draws, per_period
+from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.pricing import Pricing
 from atsm_bayes.support.types import Array
 
 # More of a date's mass than this on the top node shows that the grid has cut the law short.
 _MOST_AT_EDGE = 1e-5
 _DRAWS_CHECKED = 200
+
+
+class UnspannedPricing(Pricing):
+    def yields(self, maturities: Sequence[float]) -> Loadings:
+        """The paper's (9) and (10): by its proposition 4, the volatility factor drops out."""
+        drift, transition = self.dynamics.mean("risk-neutral")
+        without = Loadings(drift, transition * (np.arange(drift.shape[-1]) > 0))
+        return self.recursion(without, self.arrays["base_cov"], maturities)
+
+
+class UnspannedDynamics(GammaDynamics):
+    def gamma_and_poisson_prices(self, states: Array) -> None:
+        """Only the prices of derivatives could reveal them."""
 
 
 class UnspannedProcess(SpannedProcess):
@@ -26,24 +42,16 @@ class UnspannedProcess(SpannedProcess):
     """
 
     kind = "creal_wu_usv"
+    dynamics_class = UnspannedDynamics
+    pricing_class = UnspannedPricing
 
     @property
     def _observed(self) -> slice:
         return slice(1, len(self.factors))
 
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        """The paper's (9) and (10): by its proposition 4, the volatility factor drops out."""
-        drift, transition = self.dynamics("risk-neutral")
-        without = Loadings(drift, transition * (np.arange(len(self.factors)) > 0))
-        cov = per_period(self.step_months) * self.arrays["base_cov"]
-        return self._recursion(without, cov, maturities)
-
-    def gamma_and_poisson_prices(self, states: Array) -> None:
-        """Only the prices of derivatives could reveal them."""
-
     def latent_system(self, states: Array) -> tuple[Array, Array, Array, Array]:
         """For each draw: the residuals, covs, shape and persistence that the filters take."""
-        residuals = (states[:, 1:] - self.dynamics().at(states[:, :-1]))[..., 1:]
+        residuals = (states[:, 1:] - self.dynamics.mean().at(states[:, :-1]))[..., 1:]
         slope = self.arrays["cov_slopes"][:, 0] * self.arrays["exposure"][:, :1]
         covs = np.stack([self.arrays["base_cov"], slope], axis=1)[..., 1:, 1:]
         return residuals.mT, covs, self.arrays["shape"][:, 0], self.arrays["transition"][:, 0, 0]
@@ -79,11 +87,11 @@ class UnspannedProcess(SpannedProcess):
         smoothed[..., 0] = scale * np.hstack([path, last])
         return log_density, filtered, smoothed
 
-    def problems(self, panel: YieldPanel) -> list[str]:
+    def flaws(self, panel: YieldPanel) -> list[Flaw]:
         """Whether the grid was too short for the panel, judged on some of the draws."""
         some = self.thinned(_DRAWS_CHECKED)
         problem = _edge_problem(some._on_grid(some.implied(panel), None)[3])
-        return [] if problem is None else [problem]
+        return [] if problem is None else [Flaw("grid", problem)]
 
 
 def _edge_problem(edge: Array) -> str | None:

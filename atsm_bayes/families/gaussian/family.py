@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 
 from atsm_bayes.backend.linalg.ops import invert, stationary_cov
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.gaps import fill_gaps, fill_yields
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
 from atsm_bayes.families.shared import guesses
@@ -23,8 +24,9 @@ from atsm_bayes.families.shared.root_profile import RootProfile
 from atsm_bayes.families.shared.settings import check_factors
 from atsm_bayes.inference.prior.parameters import Coords, Free, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
-from atsm_bayes.statespace.ops import gaussian_loadings, kalman_loglik
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.ops import gaussian_loadings
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Tensor
 
 _SHAPES = ("level", "slope", "curvature")
@@ -44,7 +46,7 @@ class Settings:
         check_factors("n_factors", self.n_factors)
 
 
-class Pricing(NamedTuple):
+class Canonical(NamedTuple):
     """All that the roots and shocks fix. `drift`, the intercept of X's last element, is apart."""
 
     chain: Tensor  # X's risk-neutral transition
@@ -98,12 +100,12 @@ class Gaussian(Family):
 
     @cached_property
     def _filled(self) -> Array:
-        return guesses.fill_yields(self.yields)
+        return fill_yields(self.yields)
 
     @cached_property
     def _rough_states(self) -> Array:
         curve = self._filled @ self.weights[: self.n_curve].T
-        return np.hstack([curve, guesses.fill_gaps(self.macro)])
+        return np.hstack([curve, fill_gaps(self.macro)])
 
     def parameters(self) -> Sequence[Parameter]:
         means = Affine(self._means_from_free)
@@ -141,7 +143,7 @@ class Gaussian(Family):
         return np.sqrt(self.years) * self._shock_scales(values)[:, None] * values["shock_mix"]
 
     @shared
-    def _pricing(self, values: Values) -> Pricing:
+    def _canonical(self, values: Values) -> Canonical:
         size = self.n_roots
         identity = np.eye(size)
         roots = pt.exp(-self.years * self._speeds(values))[::-1]
@@ -161,7 +163,7 @@ class Gaussian(Family):
             0
         ]
         gap = pt.concatenate([np.zeros(self.n_curve), beyond]) - self.weights @ convexity
-        return Pricing(
+        return Canonical(
             chain,
             portfolios_per_x,
             x_per_factor,
@@ -175,8 +177,10 @@ class Gaussian(Family):
     @shared
     def _transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
         """The physical transition is the first of these plus the second times Lambda."""
-        pricing = self._pricing(values)
-        curve = pricing.portfolios_per_x[: self.n_curve] @ pricing.chain @ pricing.x_per_factor
+        canonical = self._canonical(values)
+        curve = (
+            canonical.portfolios_per_x[: self.n_curve] @ canonical.chain @ canonical.x_per_factor
+        )
         # Macro shocks have no risk-neutral drift to shrink toward: their centre is a random walk.
         centre = pt.concatenate([curve, np.eye(self.n_states)[self.n_curve :]])
         scales = self._shock_scales(values)
@@ -190,21 +194,22 @@ class Gaussian(Family):
     @shared
     def _economic_means(self, values: Values) -> tuple[Tensor, Tensor]:
         """(short rate, prices of risk, macro) means = offset + matrix @ (drift, factors' mean)."""
-        pricing, n = self._pricing(values), self.n_curve
+        canonical, n = self._canonical(values), self.n_curve
         columns = np.eye(2 + self.n_states)  # The constant, the drift, and the means.
         x_mean = pt.concatenate(
-            [pricing.x_offset[:, None], pricing.x_per_drift[:, None], pricing.x_per_factor], axis=1
+            [canonical.x_offset[:, None], canonical.x_per_drift[:, None], canonical.x_per_factor],
+            axis=1,
         )
-        pull = (pricing.chain - np.eye(self.n_roots)) @ x_mean
+        pull = (canonical.chain - np.eye(self.n_roots)) @ x_mean
         pull += np.outer(np.eye(self.n_roots)[-1], columns[1])
         per_shock = invert(self._shock_root(values)[:n, :n])[0] / np.sqrt(self.years)
-        prices = -per_shock @ pricing.portfolios_per_x[:n] @ pull
+        prices = -per_shock @ canonical.portfolios_per_x[:n] @ pull
         rows = pt.concatenate([x_mean[:1], prices, columns[2 + n :]])
         return rows[:, 0], rows[:, 1:]
 
     def _means_from_free(self, values: Values) -> tuple[Tensor, Tensor]:
         """Sample what the data fix: the long yield's risk-neutral drift, and the intercepts."""
-        per_long_drift = self.years / self._pricing(values).x_loadings[-1, -1]
+        per_long_drift = self.years / self._canonical(values).x_loadings[-1, -1]
         drift = per_long_drift * values["kappa_1"] * self._filled[:, -1].mean()
         start = pt.concatenate([drift[None], self._rough_states.mean(axis=0)])
         units = self.years * np.concatenate([np.ones(self.n_curve), self.macro_unit])
@@ -234,35 +239,25 @@ class Gaussian(Family):
     def _error_sd(self, values: Values) -> Tensor:
         return values["error_sd"] * np.ones(len(self.periods))
 
-    def data(self) -> Labelled:
-        return dict(super().data()) | {"macro": (("date", "series"), self.macro)}
-
-    def log_likelihood(self, values: Values) -> Tensor:
-        pricing, drift = self._pricing(values), self._drift_and_mean(values)[0]
-        x_intercept = pricing.x_offset + drift * pricing.x_per_drift
-        intercepts = pricing.convexity + drift * pricing.yields_per_drift
-        intercepts += pricing.x_loadings @ x_intercept
-        loadings, exact = pricing.x_loadings @ pricing.x_per_factor, np.zeros(self.n_macro)
-        return kalman_loglik(
-            pt.concatenate([values["yields"], values["macro"]], axis=1),
-            pt.concatenate([intercepts, exact]),
-            pt.concatenate([loadings, np.eye(self.n_states)[self.n_curve :]]),
-            pt.concatenate([pt.sqr(self._error_sd(values)), exact]),
-            *self._dynamics(values).values(),
-        )
+    def priced(self, values: Values) -> Loadings:
+        canonical, drift = self._canonical(values), self._drift_and_mean(values)[0]
+        x_intercept = canonical.x_offset + drift * canonical.x_per_drift
+        intercepts = canonical.convexity + drift * canonical.yields_per_drift
+        intercepts += canonical.x_loadings @ x_intercept
+        return Loadings(intercepts, canonical.x_loadings @ canonical.x_per_factor)
 
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
-        pricing, drift = self._pricing(values), self._drift_and_mean(values)[0]
-        x_intercept = pricing.x_offset + drift * pricing.x_per_drift
+        canonical, drift = self._canonical(values), self._drift_and_mean(values)[0]
+        x_intercept = canonical.x_offset + drift * canonical.x_per_drift
         # Unspanned macro factors are not priced, so their risk-neutral rows are left at zero.
-        priced = invert(pricing.x_per_factor[:, : self.n_roots])[0]
+        priced = invert(canonical.x_per_factor[:, : self.n_roots])[0]
         factor_per_x = np.eye(self.n_states, self.n_roots) @ priced
-        x_drift = drift * np.eye(self.n_roots)[-1] + pricing.chain @ x_intercept - x_intercept
+        x_drift = drift * np.eye(self.n_roots)[-1] + canonical.chain @ x_intercept - x_intercept
         return self._dynamics(values) | {
             "rate_intercept": x_intercept[0],
-            "rate_loadings": pricing.x_per_factor[0],
+            "rate_loadings": canonical.x_per_factor[0],
             "intercept_q": factor_per_x @ x_drift,
-            "transition_q": factor_per_x @ pricing.chain @ pricing.x_per_factor,
+            "transition_q": factor_per_x @ canonical.chain @ canonical.x_per_factor,
             "error_sd": self._error_sd(values),
             "macro_intercept": np.zeros(self.n_macro),
             "macro_loadings": np.eye(self.n_states)[self.n_curve :],

@@ -15,7 +15,13 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.shared.exact import rotations
-from atsm_bayes.families.shared.exact.family import ExactlyPriced, Guess, Structure
+from atsm_bayes.families.shared.exact.family import (
+    FASTEST_GROWTH,
+    METHODS,
+    ExactlyPriced,
+    Guess,
+    Structure,
+)
 from atsm_bayes.families.shared.exact.regressions import Regressions
 from atsm_bayes.families.shared.exact.scales import macro_shocks, scales_of
 from atsm_bayes.families.shared.exact.stepwise import Stepwise
@@ -29,13 +35,7 @@ from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter
 from atsm_bayes.inference.prior.transforms import Affine, Stable, Values
 from atsm_bayes.support.types import Array, Tensor
 
-METHODS = {
-    "mcse": "atsm_bayes.families.shared.exact.mcse:estimate",
-    "ml": "atsm_bayes.families.shared.exact.chen_scott:estimate",
-}
 _MATRIX = ("factor", "factor_")
-#: The prior lets risk-neutral dynamics explode at no more than this rate, a year.
-FASTEST_GROWTH = 0.1
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.linalg.ops import invert
+from atsm_bayes.backend.linalg.ops import expm, invert
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.data.prepare import STEP_YEARS, prepare_continuous
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.families.base import Labelled, shared
@@ -21,11 +22,10 @@ from atsm_bayes.families.hlouskova_soegner import moment_selection as selection
 from atsm_bayes.families.hlouskova_soegner.constraints import Feller, Speeds, Volatilities
 from atsm_bayes.families.hlouskova_soegner.ops import (
     Diffusion,
-    expm,
-    quasi_loglik,
     riccati_loadings,
 )
 from atsm_bayes.families.hlouskova_soegner.polynomial_moments import Centred, YieldMoments
+from atsm_bayes.families.hlouskova_soegner.process import DiffusionProcess
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
 from atsm_bayes.families.shared import guesses
 from atsm_bayes.families.shared.moments.family import MomentFamily
@@ -33,7 +33,7 @@ from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProf
 from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter, triangular
 from atsm_bayes.inference.prior.spec import Prior
 from atsm_bayes.inference.prior.transforms import Values
-from atsm_bayes.statespace.ops import kalman_loglik
+from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.support.types import Array, Tensor
 
 _MATRIX = ("factor", "factor_")
@@ -50,7 +50,7 @@ _TYPICAL_LEVEL = 3.0
 class HlouskovaSoegner(MomentFamily):
     name = "hlouskova-soegner"
     Settings = Settings
-    process = "diffusion"
+    process = DiffusionProcess
 
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -198,23 +198,14 @@ class HlouskovaSoegner(MomentFamily):
             self._gamma_0(values), np.ones(self.d), self._pricing(values), years
         )
 
-    def _loadings(self, values: Values) -> list[Tensor]:
-        return [array[: len(self.years)] for array in self._solved(values)]
+    def priced(self, values: Values) -> Loadings:
+        return Loadings(*(array[: len(self.years)] for array in self._solved(values)))
 
     def admissible(self, values: Values) -> Sequence[Tensor]:
         return [abs(self._solved(values)[0].sum()) < np.inf] if self._may_explode else []
 
     def _error_var(self, values: Values) -> Tensor:
         return values["error_var"] * np.ones(len(self.years))
-
-    def log_likelihood(self, values: Values) -> Tensor:
-        factors = self._factors(values)
-        intercepts, loadings = self._loadings(values)
-        measured = values["yields"], intercepts, loadings, self._error_var(values)
-        step, initial = factors.step(self.step_years, self.m), (factors.mean, factors.moments(2))
-        if self.m:
-            return quasi_loglik(*measured, *step, *initial)
-        return kalman_loglik(*measured, *step[:3], *initial)
 
     def _step_arrays(self, values: Values, years: float, prefix: str = "") -> dict[str, Tensor]:
         names = ["intercept", "transition", "shock_cov"] + ["shock_cov_slopes"] * (self.m > 0)
@@ -278,7 +269,7 @@ class HlouskovaSoegner(MomentFamily):
         return self._observed
 
     def reduced_form(self, values: Values) -> Tensor:
-        intercepts, loadings = self._loadings(values)
+        intercepts, loadings = self.priced(values)
         model = YieldMoments(
             self._factors(values),
             intercepts,
@@ -299,7 +290,7 @@ class HlouskovaSoegner(MomentFamily):
             yield np.roll(speeds, -1 - turn // 2 % max(self.d - 1, 1)) if turn % 2 else speeds
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        d, m, filled = self.d, self.m, guesses.fill_yields(self.yields)
+        d, m, filled = self.d, self.m, fill_yields(self.yields)
         level = filled.mean(axis=1)
         volatility = np.diff(level).std() / np.sqrt(self.step_years)
         persistence = guesses.autoregression(level[:, None]).transition[0, 0]

@@ -7,7 +7,7 @@ from atsm_bayes.backend.linalg import exponential
 from atsm_bayes.families.hlouskova_soegner.kernels import quasi_kalman, riccati
 from atsm_bayes.support.types import Tensor
 
-_RICCATI = KernelOp(
+RICCATI = KernelOp(
     riccati.riccati_loadings,
     "rate_intercept(), rate_loadings(d), b(d), beta(d,d), variance(d), variance_slopes(d,d), "
     "years(p) -> intercepts(p), loadings(p,d)",
@@ -21,7 +21,6 @@ _QUASI_LOGLIK = KernelOp(
     size="d",
     returns_gradient=True,
 )
-expm = KernelOp(exponential.expm, "matrix(n,n) -> power(n,n)", adjoint=exponential.expm_adjoint)
 #: The largest real part among a matrix's roots.
 abscissa = KernelOp(
     exponential.abscissa, "matrix(n,n) -> abscissa()", adjoint=exponential.abscissa_adjoint
@@ -50,7 +49,7 @@ def riccati_loadings(
     The short rate is rate_intercept + rate_loadings' X, and `diffusion` is risk-neutral. Rates are
     decimals. For percent, divide the diffusion's variance and its slopes by 100.
     """
-    intercepts, loadings = _RICCATI(rate_intercept, rate_loadings, *diffusion, years)
+    intercepts, loadings = RICCATI(rate_intercept, rate_loadings, *diffusion, years)
     return intercepts, loadings
 
 

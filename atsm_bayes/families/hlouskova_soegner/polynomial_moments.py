@@ -12,8 +12,8 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.linalg.ops import invert
-from atsm_bayes.families.hlouskova_soegner.ops import Diffusion, expm
+from atsm_bayes.backend.linalg.ops import expm, invert
+from atsm_bayes.families.hlouskova_soegner.ops import Diffusion
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 type Monomial = tuple[int, ...]

@@ -1,64 +1,49 @@
 """An affine diffusion seen at even steps. Its first m factors are square-root factors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
 from atsm_bayes.backend.jit import as_input, fixed_size
+from atsm_bayes.backend.stacks import call, over_draws
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import backward_path, quasi_filter
-from atsm_bayes.families.hlouskova_soegner.kernels.riccati import riccati_loadings
-from atsm_bayes.statespace.process import Filtered, Loadings, Measure, Process, over_draws
-from atsm_bayes.support.types import Array
+from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import quasi_filter
+from atsm_bayes.families.hlouskova_soegner.ops import RICCATI, quasi_loglik
+from atsm_bayes.statespace.dynamics import SUFFIXES, Dynamics, Measure
+from atsm_bayes.statespace.functions import Loadings, affine
+from atsm_bayes.statespace.kalman.backward import backward_path
+from atsm_bayes.statespace.observations import equation
+from atsm_bayes.statespace.ops import kalman_loglik
+from atsm_bayes.statespace.pricing import LONGEST_MONTHS, Pricing
+from atsm_bayes.statespace.process import Filtered, Process
+from atsm_bayes.support.types import Array, Tensor
 
-_LONGEST_YEARS = 150
-_DYNAMICS = ("intercept", "transition", "shock_cov", "shock_cov_slopes")
+_STEP_ARRAYS = ("intercept", "transition", "shock_cov", "shock_cov_slopes")
 
 
-class DiffusionProcess(Process):
+class DiffusionPricing(Pricing):
     """Further arrays:
 
     b, beta, b_q, beta_q            the drift a year, under each measure
     convexity, convexity_slopes     the shocks' variances, scaled as they enter bond prices
-    shock_cov, shock_cov_slopes     the next state's covariance, and its slope in each of m factors
-    initial_mean, initial_cov       the stationary moments
-    substeps, substep_intercept...  (optional) the dynamics over a fraction of a long step
     """
 
-    kind = "diffusion"
-
-    @property
-    def _n_volatility(self) -> int:
-        slopes = self.arrays.get("shock_cov_slopes")
-        return 0 if slopes is None else slopes.shape[1]
-
-    def _dynamics(self, prefix: str = "") -> list[Array]:
-        d = len(self.factors)
-        none = np.empty((self.n_draws, 0, d, d))
-        return [self.arrays.get(prefix + name, none) for name in _DYNAMICS]
-
-    def _solve(self, maturities: Sequence[float], suffix: str, risk: float) -> Loadings:
-        years, size = as_input(maturities) / 12, fixed_size(len(self.factors))
-        if not (sound := (years > 0) & (years <= _LONGEST_YEARS)).all():
+    def _solve(self, maturities: Sequence[float], measure: Measure, risk: float) -> Loadings:
+        months, suffix = as_input(maturities), SUFFIXES[measure]
+        if not (sound := (months > 0) & (months <= LONGEST_MONTHS)).all():
             raise SpecificationError(
                 f"This model cannot price a maturity of {maturities[int(sound.argmin())]} months: "
-                f"give a positive number, up to {12 * _LONGEST_YEARS}."
+                f"give a positive number, up to {LONGEST_MONTHS}."
             )
         names = ("rate_intercept", "rate_loadings", f"b{suffix}", f"beta{suffix}")
-        return Loadings(
-            *over_draws(
-                lambda *arrays: riccati_loadings(size, *arrays, years),
-                *(self.arrays[name] for name in names),
-                risk * self.arrays["convexity"],
-                risk * self.arrays["convexity_slopes"],
-            )
-        )
+        variances = risk * self.arrays["convexity"], risk * self.arrays["convexity_slopes"]
+        return Loadings(*call(RICCATI, *(self.arrays[x] for x in names), *variances, months / 12))
 
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        loadings = self._solve(maturities, "_q", 1.0)
+    def yields(self, maturities: Sequence[float]) -> Loadings:
+        loadings = self._solve(maturities, "risk-neutral", 1.0)
         if (infinite := np.isnan(loadings.intercept).any(axis=0)).any():
             raise SpecificationError(
                 f"At some draws a bond of {min(np.array(maturities)[infinite]):g} months has no "
@@ -67,25 +52,51 @@ class DiffusionProcess(Process):
         return loadings
 
     def expected_rate(self, maturities: Sequence[float], measure: Measure = "physical") -> Loadings:
-        return self._solve(maturities, "" if measure == "physical" else "_q", 0.0)
+        return self._solve(maturities, measure, 0.0)
 
-    def ahead(self, now: Loadings, steps: int) -> Loadings:
+    def short_rate(self) -> Loadings:
+        return Loadings(
+            self.arrays["rate_intercept"][:, None], self.arrays["rate_loadings"][:, None]
+        )
+
+    def later_yields(self, maturities: Sequence[float], steps: int) -> Loadings:
         """On the clock by which bonds age. With the paper's units that is not the data's."""
         drift = np.concatenate([self.arrays["beta"], self.arrays["b"][..., None]], axis=-1)
         generator = np.pad(drift, [(0, 0), (0, 1), (0, 0)])
-        later = now.slope @ expm(steps * self.step_months / 12 * generator)[:, :-1]
-        return Loadings(now.intercept + later[..., -1], later[..., :-1])
+        later = expm(steps * self.step_months / 12 * generator)[:, :-1]
+        return self.yields(maturities).expectation(Loadings(later[..., -1], later[..., :-1]), None)
+
+
+class DiffusionDynamics(Dynamics):
+    """Further arrays:
+
+    shock_cov, shock_cov_slopes     the next state's covariance, and its slope in each of m factors
+    initial_mean, initial_cov       the stationary moments
+    substeps, substep_intercept...  (optional) the dynamics over a fraction of a long step
+    """
+
+    @property
+    def has_volatility(self) -> bool:
+        return "shock_cov_slopes" in self.arrays
+
+    @property
+    def n_volatility(self) -> int:
+        return self.arrays["shock_cov_slopes"].shape[1] if self.has_volatility else 0
+
+    def one_step(self, prefix: str = "") -> list[Array]:
+        none = self.arrays["shock_cov"][..., None, :, :][..., :0, :, :]
+        return [self.arrays.get(prefix + name, none) for name in _STEP_ARRAYS]
 
     def shock_cov(self, states: Array) -> Array:
-        cov, slopes = self._dynamics()[2:]
+        cov, slopes = self.one_step()[2:]
         return _covariance(cov, slopes, states)
 
     def shock_cumulants(self) -> list[Array] | None:
-        return None if self._n_volatility else [self.arrays["shock_cov"]]
+        return None if self.n_volatility else [self.arrays["shock_cov"]]
 
     def step(self, states: Array, rng: np.random.Generator) -> Array:
-        m, divided = self._n_volatility, "substeps" in self.arrays
-        intercept, transition, cov, slopes = self._dynamics("substep_" if divided else "")
+        m, divided = self.n_volatility, "substeps" in self.arrays
+        intercept, transition, cov, slopes = self.one_step("substep_" if divided else "")
         states = np.hstack([states[:, :m].clip(0.0), states[:, m:]])
         for _ in range(int(self.arrays["substeps"][0]) if divided else 1):
             carried = transition.diagonal(0, 1, 2)[:, :m] * states[:, :m]
@@ -94,23 +105,40 @@ class DiffusionProcess(Process):
         return states
 
     def draw_initial(self, rng: np.random.Generator) -> Array:
-        nothing_carried = np.zeros((self.n_draws, self._n_volatility))
+        nothing_carried = np.zeros((len(self.arrays["transition"]), self.n_volatility))
         return _draw(self.arrays["initial_mean"], self.arrays["initial_cov"], nothing_carried, rng)
 
-    def _run(self, then: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
-        """Call `then` on each draw's transition and results of `quasi_filter`."""
-        y, size = self.observations(panel), fixed_size(len(self.factors))
-        return over_draws(
-            lambda *system: then(system[4], *quasi_filter(size, y, *system)),
-            *self.loadings(self.maturities),
-            self.arrays["error_sd"] ** 2,
-            *self._dynamics(),
+
+class DiffusionProcess(Process):
+    kind = "diffusion"
+    dynamics_class = DiffusionDynamics
+    pricing_class = DiffusionPricing
+
+    def _system(self) -> tuple[Array, ...]:
+        mean, variances = equation(self.blocks)
+        observed = *affine(mean, "The quasi-likelihood", "use Gaussian factors"), variances
+        return (
+            *observed,
+            *self.dynamics.one_step(),
             self.arrays["initial_mean"],
             self.arrays["initial_cov"],
         )
 
+    def log_likelihood(self, data: Mapping[str, Tensor]) -> Tensor:
+        system = self.seen_in(data), *self._system()
+        if self.dynamics.has_volatility:
+            return quasi_loglik(*system)
+        return kalman_loglik(*system[:7], *system[8:])
+
+    def _run(self, then: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
+        """Call `then` on each draw's state equation and results of `quasi_filter`."""
+        y, size = self.seen(panel), fixed_size(len(self.factors))
+        return over_draws(
+            lambda *system: then(system[3:7], *quasi_filter(size, y, *system)), *self._system()
+        )
+
     def filter(self, panel: YieldPanel) -> Filtered:
-        def kept(transition: Array, means: Array, covs: Array, *rest: Array) -> tuple[Array, Array]:
+        def kept(step: Any, means: Array, covs: Array, *rest: Array) -> tuple[Array, Array]:
             return self._admissible(means, covs), rest[-1]
 
         return Filtered(*self._run(kept, panel))
@@ -122,7 +150,7 @@ class DiffusionProcess(Process):
         return self._last_dates(1, panel, rng)[:, 0]
 
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
-        if self._n_volatility:
+        if self.dynamics.n_volatility:
             return None
         mean, cov = self._run(lambda _, means, covs, *rest: (means[-1], covs[-1]), panel)
         return mean, cov
@@ -131,16 +159,15 @@ class DiffusionProcess(Process):
         noise: Callable[..., Array] = np.zeros if rng is None else rng.standard_normal
         d = len(self.factors)
 
-        def path(transition: Array, *results: Array) -> Array:
-            filtered = [result[-n:] for result in results[:4]]
-            drawn = backward_path(fixed_size(d), *filtered, transition, noise((n, d)))
-            return self._admissible(drawn, filtered[1])
+        def path(step: Any, means: Array, covs: Array, *rest: Array) -> Array:
+            drawn = backward_path(fixed_size(d), means[-n:], covs[-n:], *step, noise((n, d)))
+            return self._admissible(drawn, covs[-n:])
 
         return self._run(path, panel)[0]
 
     def _admissible(self, states: Array, covs: Array) -> Array:
         """Lift negative square-root factors to zero, along the directions that yields see least."""
-        m = self._n_volatility
+        m = self.dynamics.n_volatility
         if (states[:, :m] >= 0).all():
             return states
         for k in range(m):

@@ -12,19 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.linalg.ops import invert, stationary_cov
+from atsm_bayes.backend.linalg.ops import cholesky, invert, stationary_cov
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.families.base import Family, Labelled
-from atsm_bayes.families.creal_wu.ops import cholesky
-from atsm_bayes.families.lemke.ops import mixture_loadings, mixture_loglik, risk_neutral_mixture
+from atsm_bayes.families.lemke.ops import risk_neutral_mixture
+from atsm_bayes.families.lemke.process import MixtureProcess
 from atsm_bayes.families.lemke.ratios import CappedRatios
 from atsm_bayes.families.lemke.settings import LemkeSettings
 from atsm_bayes.families.shared import guesses
 from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.inference.prior.parameters import Coords, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Affine, Ordered, Values
-from atsm_bayes.statespace.ops import gaussian_loadings, kalman_loglik
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.gaussian import GaussianProcess
+from atsm_bayes.statespace.ops import gaussian_loadings
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.limits import check_mixture_cost
 from atsm_bayes.support.types import Array, Tensor
 
@@ -56,7 +58,7 @@ class Lemke(Family):
             self.n_components, settings.degree, len(self.yields), self.periods.size, self.size
         )
         self.is_mixture = self.n_components > 1
-        self.process = "mixture" if self.is_mixture else "gaussian"
+        self.process = MixtureProcess if self.is_mixture else GaussianProcess
         self.years, self.unit = self.step_months / 12, per_period(self.step_months)
         # Rows of the identity, which spread a parameter over all the factors.
         self._mixed = np.eye(self.size)[[factor - 1 for factor in settings.mixed]]
@@ -193,27 +195,6 @@ class Lemke(Family):
     def _risk_neutral(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         return risk_neutral_mixture(self._lambda(values), *self._shocks(values)[:3])
 
-    def log_likelihood(self, values: Values) -> Tensor:
-        shocks, transition = self._shocks(values), self._transition(values)
-        rate = values["mean_short_rate"]
-        noise = pt.sqr(self._error_sd(values))
-        zeros = np.zeros(self.size)
-        start = zeros, stationary_cov(transition, shocks.cov)
-        if not self.is_mixture:
-            drift = -shocks.cov @ self._lambda(values)
-            pricing = self._gaussian_yields(values, rate, drift, shocks.cov)
-            dynamics = zeros, transition, shocks.cov
-            return kalman_loglik(values["yields"], *pricing, noise, *dynamics, *start)
-        log_weights_q, means_q, _ = self._risk_neutral(values)
-        shocks_q = log_weights_q, self.unit * means_q, self.unit**2 * shocks.covs
-        intercepts, slopes = mixture_loadings(
-            self.unit * rate, np.ones(self.size), transition, *shocks_q, self.periods
-        )
-        measurement = values["yields"], intercepts / self.unit, slopes, noise
-        return mixture_loglik(
-            *measurement, transition, *shocks[:3], *start, degree=self.settings.degree
-        )
-
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
         shocks, transition = self._shocks(values), self._transition(values)
         log_weights_q, means_q, _ = self._risk_neutral(values)
@@ -223,7 +204,7 @@ class Lemke(Family):
             "rate_loadings": np.ones(self.size),
             "intercept": zeros,
             "transition": transition,
-            "intercept_q": pt.exp(log_weights_q) @ means_q,
+            "intercept_q": pt.exp(log_weights_q) @ means_q if self.is_mixture else means_q[0],
             "transition_q": transition,
             "error_sd": self._error_sd(values),
         }
@@ -262,7 +243,7 @@ class Lemke(Family):
 
     @cached_property
     def _filled(self) -> Array:
-        return guesses.fill_yields(self.yields)
+        return fill_yields(self.yields)
 
     def _rough_shock_sd(self, speeds: Array) -> Array:
         """From the changes in the factors that best fit each date's curve."""

@@ -24,7 +24,7 @@ _FILTER = KernelOp(
     f"{_SYSTEM} -> mean(n,m), cov(n,m,m), log_density(n), probability(n,b)",
     size="m",
 )
-_LOADINGS = KernelOp(
+BOND_RECURSION = KernelOp(
     loadings.mixture_loadings,
     f"rate_intercept(), rate_loadings(m), {_SHOCKS}, periods[p] -> intercepts(p), loadings(p,m)",
     adjoint=loadings.mixture_loadings_adjoint,
@@ -62,7 +62,7 @@ def mixture_loadings(
     exp(log_weights[b]). With `risk_neutral_mixture`, this is Lemke's (2005) proposition 3.1.
     """
     shocks = (transition, log_weights, means, covs)
-    intercepts, slopes = _LOADINGS(rate_intercept, rate_loadings, *shocks, periods)
+    intercepts, slopes = BOND_RECURSION(rate_intercept, rate_loadings, *shocks, periods)
     return intercepts, slopes
 
 

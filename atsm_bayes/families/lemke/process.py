@@ -1,56 +1,63 @@
 """The linear process whose shocks are a mixture of Gaussians, filtered by AMF(k)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from atsm_bayes.backend.jit import fixed_size
+from atsm_bayes.backend.stacks import call, over_draws
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families.lemke.kernels.filtering import draw_last_component, forward
-from atsm_bayes.families.lemke.kernels.loadings import mixture_loadings
 from atsm_bayes.families.lemke.kernels.smoother import sample_backward
 from atsm_bayes.families.lemke.kernels.tree import System
-from atsm_bayes.statespace.process import (
-    Filtered,
-    Loadings,
-    Process,
-    draw_normal,
-    over_draws,
-    per_period,
-    symmetric_root,
-)
+from atsm_bayes.families.lemke.ops import BOND_RECURSION, mixture_loglik
+from atsm_bayes.statespace.dynamics import Dynamics, on_every_date
+from atsm_bayes.statespace.functions import Loadings, affine
+from atsm_bayes.statespace.normals import draw_normal, symmetric_root
+from atsm_bayes.statespace.observations import equation
+from atsm_bayes.statespace.pricing import Pricing, per_period
+from atsm_bayes.statespace.process import Filtered, Process
 from atsm_bayes.support.limits import check_mixture_cost
-from atsm_bayes.support.types import Array
+from atsm_bayes.support.types import Array, Tensor
 
 # The smoothed mean is an average over backward paths: this many in all, and so many for each draw.
 _PATHS_IN_ALL, _FEWEST_PATHS = 2000, 16
 
 
-class MixtureProcess(Process):
-    """Further arrays:
+class MixturePricing(Pricing):
+    """log_weights_q and means_q are the risk-neutral components, with all of that drift."""
 
-    log_weights, means, covs    the components of the shock, whose means average zero
-    log_weights_q, means_q      the same under the risk-neutral measure, with all of its drift
-    start_mean, start_cov       the state on the date before the first
-    degree                      the k of AMF(k)
-    """
-
-    kind = "mixture"
-
-    def loadings(self, maturities: Sequence[float]) -> Loadings:
-        arrays, unit, periods = self.arrays, per_period(self.step_months), self.periods(maturities)
-        intercepts, slopes = over_draws(
-            lambda *own: mixture_loadings(*own, periods),
+    def yields(self, maturities: Sequence[float]) -> Loadings:
+        arrays, unit = self.arrays, per_period(self.step_months)
+        intercepts, slopes = call(
+            BOND_RECURSION,
             unit * arrays["rate_intercept"],
             arrays["rate_loadings"],
             arrays["transition_q"],
             arrays["log_weights_q"],
             unit * arrays["means_q"],
             unit**2 * arrays["covs"],
+            self.periods(maturities),
         )
         return Loadings(intercepts / unit, slopes)
+
+
+class MixtureDynamics(Dynamics):
+    """Further arrays:
+
+    log_weights, means, covs    the components of the shock, whose means average zero
+    start_mean, start_cov       the state on the date before the first
+    """
+
+    @property
+    def system(self) -> tuple[Array, ...]:
+        """The state equation, as the filter takes it."""
+        arrays = self.arrays
+        means = arrays["means"] + arrays["intercept"][..., None, :]
+        shocks = arrays["log_weights"], means, arrays["covs"]
+        return arrays["transition"], *shocks, arrays["start_mean"], arrays["start_cov"]
 
     @cached_property
     def _weights(self) -> Array:
@@ -62,8 +69,8 @@ class MixtureProcess(Process):
 
     def step(self, states: Array, rng: np.random.Generator) -> Array:
         edges = self._weights.cumsum(axis=1)[:, :-1]
-        chosen = np.arange(self.n_draws), (rng.random((self.n_draws, 1)) > edges).sum(axis=1)
-        mean = self.dynamics().at(states) + self.arrays["means"][chosen]
+        chosen = np.arange(len(states)), (rng.random((len(states), 1)) > edges).sum(axis=1)
+        mean = self.mean().at(states) + self.arrays["means"][chosen]
         return draw_normal(mean, self._shock_roots[chosen], rng)
 
     @cached_property
@@ -74,8 +81,7 @@ class MixtureProcess(Process):
         return each, np.einsum("db,dbij->dij", self._weights, each)
 
     def shock_cov(self, states: Array) -> Array:
-        cov = np.expand_dims(self._second_moments[1], tuple(range(1, states.ndim - 1)))
-        return np.broadcast_to(cov, (*states.shape, states.shape[-1]))
+        return on_every_date(self._second_moments[1], states)
 
     def shock_cumulants(self) -> list[Array]:
         weights, means, (each, cov) = self._weights, self.arrays["means"], self._second_moments
@@ -93,21 +99,33 @@ class MixtureProcess(Process):
         )
         return self.step(start, rng)
 
+
+class MixtureProcess(Process):
+    """Further array: degree, the k of AMF(k)."""
+
+    kind = "mixture"
+    dynamics_class = MixtureDynamics
+    pricing_class = MixturePricing
+
+    def _system(self) -> tuple[Array, ...]:
+        mean, variances = equation(self.blocks)
+        return (
+            *affine(mean, "The mixture filter", "use Gaussian shocks"),
+            variances,
+            *self.dynamics.system,
+        )
+
+    def log_likelihood(self, data: Mapping[str, Tensor]) -> Tensor:
+        degree = int(self.arrays["degree"].data)
+        return mixture_loglik(self.seen_in(data), *self._system(), degree=degree)
+
     def _run(self, function: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
         """Call `function` on each draw's arguments of the kernel `forward`."""
-        arrays, y, yields = self.arrays, self.observations(panel), self.loadings(self.maturities)
-        size, degree = fixed_size(len(self.factors)), int(arrays["degree"][0])
-        check_mixture_cost(self._weights.shape[1], degree, len(y), y.shape[1], len(self.factors))
+        y, size, degree = self.seen(panel), len(self.factors), int(self.arrays["degree"][0])
+        check_mixture_cost(self.arrays["covs"].shape[1], degree, len(y), y.shape[1], size)
         return over_draws(
-            lambda mean, cov, *system: function(size, System(y, *system), mean, cov, degree),
-            arrays["start_mean"],
-            arrays["start_cov"],
-            *yields,
-            arrays["error_sd"] ** 2,
-            arrays["transition"],
-            arrays["log_weights"],
-            arrays["means"] + arrays["intercept"][:, None],
-            arrays["covs"],
+            lambda *own: function(fixed_size(size), System(y, *own[:-2]), *own[-2:], degree),
+            *self._system(),
         )
 
     def filter(self, panel: YieldPanel) -> Filtered:

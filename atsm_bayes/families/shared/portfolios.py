@@ -7,8 +7,8 @@ from scipy import linalg
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.cells import listing
+from atsm_bayes.data.gaps import principal_weights
 from atsm_bayes.errors import DataError, SpecificationError
-from atsm_bayes.families.shared import guesses
 from atsm_bayes.support.types import Array, Indices
 
 #: Maturities in months, or rows of weights on the panel's maturities, or how to choose either.
@@ -41,7 +41,7 @@ def choose_portfolios(panel: YieldPanel, exact: Exact, count: int) -> Portfolios
         used = _published(yields, count)
         _refuse_gaps(panel, used)
         rows = np.zeros((count, len(months)))
-        rows[:, used] = guesses.principal_weights(yields[:, used], count) / np.sqrt(used.size)
+        rows[:, used] = principal_weights(yields[:, used], count) / np.sqrt(used.size)
         return _completed(rows, panel, used, "PC")
     if exact == "spread":
         used = _spread(months, _published(yields, count), count)
@@ -93,7 +93,7 @@ def _completed(rows: Array, panel: YieldPanel, used: Indices, name: str) -> Port
     if len(rest):
         null = linalg.null_space(rows[:, used])
         left = panel.yields.to_numpy()[:, used] @ null
-        rest[:, used] = guesses.principal_weights(left, len(rest)) @ null.T
+        rest[:, used] = principal_weights(left, len(rest)) @ null.T
     omitted = np.setdiff1d(np.arange(len(months)), used)
     labels = [f"{name} {i + 1}" for i in range(used.size)] + [f"m{m}" for m in months[omitted]]
     return Portfolios(np.vstack([rows, rest, np.eye(len(months))[omitted]]), labels, False)

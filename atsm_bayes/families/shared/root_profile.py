@@ -12,6 +12,7 @@ from math import comb
 
 import numpy as np
 
+from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.families.base import Family
 from atsm_bayes.families.shared import guesses
 from atsm_bayes.families.shared.exact.least_squares import levenberg_marquardt
@@ -62,7 +63,7 @@ class RootProfile:
 
     def __init__(self, family: Family, size: int, slowest: float = -np.inf) -> None:
         self.size, self._years = size, family.panel.maturities.to_numpy(dtype=float) / 12
-        yields = guesses.fill_yields(family.yields)
+        yields = fill_yields(family.yields)
         self._mean = yields.mean(axis=0)
         # Roots of the moments, so that nothing later depends on the number of dates.
         self._spread = np.linalg.qr(yields - self._mean, mode="r").T / np.sqrt(len(yields))
@@ -108,7 +109,7 @@ class RootProfile:
         while comb(levels + size - 1, size) > _MOST_POINTS:
             levels -= 1
         cells = np.array(list(combinations(range(levels + size - 1), size))) - np.arange(size)
-        positions = np.linspace(*self._limits, levels)[cells]
+        positions = np.linspace(self._limits[0], self._limits[1], levels)[cells]
         squares = np.nan_to_num((self.misfits(positions) ** 2).sum(axis=1), nan=np.inf)
         # Cells come in the order of these keys, in which a step of one root is a fixed stride.
         strides = (levels + 2) ** np.arange(size)[::-1]

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from atsm_bayes.errors import notify
+from atsm_bayes.errors import Flaw, notify
 from atsm_bayes.inference.estimators.tables import optima_table, search_columns
 from atsm_bayes.inference.optimise import Optimum, maximise, merge, search
 from atsm_bayes.inference.problem import Problem
@@ -45,8 +45,12 @@ def result_at(problem: Problem, optima: Sequence[Optimum]) -> Result:
     best, problems = optima[0], []
     if not best.converged:
         problems.append(
-            "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
-            "if it still stops, the likelihood may rise toward a constraint, so restrict the model."
+            Flaw(
+                "optimiser",
+                "The optimiser stopped before it reached a maximum. Allow more rounds or starts; "
+                "if it still stops, the likelihood may rise toward a constraint, so restrict the "
+                "model.",
+            )
         )
     points = problem.constrain(np.array([optimum.free for optimum in optima]))
     logliks = [optimum.value for optimum in optima]

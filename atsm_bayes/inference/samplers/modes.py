@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.backend.tape import building
-from atsm_bayes.errors import EstimationError
+from atsm_bayes.errors import EstimationError, Flaw
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.bridge import bridge
 from atsm_bayes.inference.density import Density
@@ -171,13 +171,18 @@ def sample_modes(
                 log_masses[number] = bridge(problem.posterior, draws, run.rng, warp).value
         except EstimationError:
             log_masses = [mode.log_mass for mode in modes]
-            problems.append("The modes' weights are only rough. Take more draws to measure them.")
+            problems.append(
+                Flaw("modes", "The modes' weights are only rough. Take more draws to measure them.")
+            )
     weights = _shares([-np.inf if i in covered else mass for i, mass in enumerate(log_masses)])
     sampled = weights[list(runs)]
     if (left := 1 - sampled.sum()) > _MATTERS:
         problems.append(
-            f"The posterior has more modes than can be sampled: those left out hold about "
-            f"{left:.0%} of it. Use a tighter prior or fewer factors."
+            Flaw(
+                "modes",
+                f"The posterior has more modes than can be sampled: those left out hold about "
+                f"{left:.0%} of it. Use a tighter prior or fewer factors.",
+            )
         )
     for number, chains in runs.items():
         # Mixing hides a mode's own autocorrelation and divergences, so each is checked alone.
@@ -186,7 +191,10 @@ def sample_modes(
             # A light mode supplies few of the draws, and needs as few effective ones.
             summary["ess_bulk"] /= weights[number] / sampled.max()
             found = diagnostics.problems(summary, chains.stats)
-            problems += [f"In mode {number + 1}: {text[0].lower()}{text[1:]}" for text in found]
+            problems += [
+                Flaw(kind, f"In mode {number + 1}: {text[0].lower()}{text[1:]}")
+                for kind, text in found
+            ]
     mixed = _mix(runs, sampled / sampled.sum(), run.rng)
     details = {"modes": mode_table(problem, modes, weights, covered, mixed)} | mixed.details
     return Result("posterior", problem.constrain(mixed.free), mixed.stats, details, problems)

@@ -130,9 +130,9 @@ def sample(
         problems = result.all_problems(problem)
         if not problems or _is_hopeless(problem, result, repeated=bool(failures)):
             break
-        failures.append(" ".join(problems))
+        failures.append(" ".join(flaw.text for flaw in problems))
         # Divergences alone call for the shorter steps that come next, and not for more draws.
-        if not all(diagnostics.DIVERGENT in text for text in problems):
+        if not all(flaw.kind == "divergences" for flaw in problems):
             run = replace(run, draws=2 * run.draws, tune=2 * run.tune)
         result = sample_modes(problem, modes, nuts, run)
     if failures:

@@ -1,4 +1,4 @@
-"""Block Metropolis-Hastings as PyMC step methods, for `pm.sample(step=...)` on any model."""
+"""The block samplers, dressed as PyMC's step methods."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -21,8 +21,6 @@ from atsm_bayes.inference.normal import fit_bulk
 from atsm_bayes.inference.optimise import maximise
 from atsm_bayes.inference.samplers.blocks import BlockSampler, RandomWalk, Tailored, make_tailor
 from atsm_bayes.support.types import Array, Indices
-
-__all__ = ["BlockRandomWalk", "TailoredMetropolis"]
 
 
 class _Rows:

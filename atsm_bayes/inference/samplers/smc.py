@@ -14,7 +14,7 @@ from pymc.smc.kernels import SMC_KERNEL
 from scipy import stats
 from scipy.special import softmax
 
-from atsm_bayes.errors import EstimationError, SpecificationError, unknown_name
+from atsm_bayes.errors import EstimationError, Flaw, SpecificationError, unknown_name
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
@@ -206,7 +206,10 @@ def sample(
     problems = []
     if np.ptp(evidence) > 2:
         problems.append(
-            f"The runs' log marginal likelihoods differ by {np.ptp(evidence):.1f}, so they have "
-            "not found the same mass. Take more draws or more sweeps."
+            Flaw(
+                "modes",
+                f"The runs' log marginal likelihoods differ by {np.ptp(evidence):.1f}, so they "
+                "have not found the same mass. Take more draws or more sweeps.",
+            )
         )
     return Result("posterior", problem.constrain(free), chains.stats, details, problems)

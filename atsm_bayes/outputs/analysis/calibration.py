@@ -104,7 +104,7 @@ def _quantities(
     future = simulate_states(process, last, _HORIZON, rng)[:, -1:]
     derived = (
         process.filter(problem.family.panel).log_density.sum(axis=1),
-        process.term_premium([120]).at(last)[:, 0],
+        process.pricing.term_premium([120]).at(last)[:, 0],
         measure(process, future, [process.maturities[-1]], rng)[:, 0, 0],
     )
     return np.column_stack([points, *derived])

@@ -7,7 +7,8 @@ import xarray as xr
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.errors import notify
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.statespace.functions import Loadings, StateFunction
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array
 
@@ -41,7 +42,7 @@ def _cumulant_of_changes(shock: Array, transition: Array, slope: Array) -> Array
     return cumulant
 
 
-def _is_explosive(process: Process) -> Array:
+def _is_explosive(process: Process) -> np.ndarray:
     """Changes are stationary at a unit root too."""
     return spectral_radius(process.arrays["transition"]) > 1 + 1e-12
 
@@ -55,15 +56,19 @@ def exact_cumulants(process: Process, shocks: list[Array], slope: Array) -> Arra
     return cumulants
 
 
-def simulated_cumulants(process: Process, slope: Array) -> Array:
+def simulated_cumulants(process: Process, yields: StateFunction) -> Array:
     """As `exact_cumulants`, from paths with a fixed seed."""
     rng, copies = np.random.default_rng(0), max(_FEWEST_PATHS, _PATHS_IN_ALL // process.n_draws)
     paths = process.take(np.repeat(np.arange(process.n_draws), copies))
-    states, sums = paths.draw_initial(rng), np.zeros((4, len(slope), copies, slope.shape[1]))
+    states, shape = paths.dynamics.draw_initial(rng), (process.n_draws, copies, -1)
+    now = yields.at(states.reshape(shape))
+    sums = np.zeros((4, *now.shape))
     for step in range(_DISCARDED + _KEPT):
-        before, states = states, paths.step(states, rng)
+        states = paths.dynamics.step(states, rng)
+        if step >= _DISCARDED - 1:
+            before, now = now, yields.at(states.reshape(shape))
         if step >= _DISCARDED:
-            power = changes = (states - before).reshape(len(slope), copies, -1) @ slope.mT
+            power = changes = now - before
             for total in sums:
                 total += power
                 power = power * changes
@@ -73,16 +78,17 @@ def simulated_cumulants(process: Process, slope: Array) -> Array:
     return np.array([variance, third - 3 * mean * second + 2 * mean**3, central - 3 * variance**2])
 
 
-def change_moments(fitted: Fitted, maturities: Any) -> xr.Dataset:
+def change_moments(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     process, months = fitted.process, fitted.maturities(maturities)
     fitted.check_size(len(months), 4 * _FEWEST_PATHS)
-    slope, shocks = process.loadings(months).slope, process.shock_cumulants()
+    yields = process.pricing.yields(months)
+    shocks = process.dynamics.shock_cumulants() if isinstance(yields, Loadings) else None
     with np.errstate(all="ignore"):
         if shocks is None:
-            cumulants = simulated_cumulants(process, slope)
+            cumulants = simulated_cumulants(process, yields)
         else:
             fitted.check_size(len(months), shocks[-1][0].size)
-            cumulants = exact_cumulants(process, shocks, slope)
+            cumulants = exact_cumulants(process, shocks, yields.slope)
         cumulants[:, _is_explosive(process)] = np.nan
         variance, third, fourth = cumulants
         moments = {

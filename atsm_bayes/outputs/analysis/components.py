@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 
 
-def components(fitted: Fitted) -> xr.Dataset:
+def components(fitted: ProcessDraws) -> xr.Dataset:
     fitted.check_size(len(fitted.panel.dates), len(fitted.process.factors))
     probability = fitted.process.component_probabilities(fitted.panel)
     if probability is None:

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from atsm_bayes.errors import SpecificationError, notify
-from atsm_bayes.outputs.analysis.draws import Fitted
-from atsm_bayes.outputs.analysis.history import over_history
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.outputs.analysis.history import along_history, by_maturity
 from atsm_bayes.outputs.analysis.returns import excess_return
-from atsm_bayes.outputs.analysis.simulation import centre, mean_state
-from atsm_bayes.statespace.process import Loadings
+from atsm_bayes.outputs.analysis.simulation import centre
+from atsm_bayes.statespace.functions import StateFunction, affine
 from atsm_bayes.support.checks import maturity_list, whole_number
 from atsm_bayes.support.limits import check_limit
 
 
 def _between(
-    curve: Callable[[Sequence[float]], Loadings], start: float, months: list[float]
-) -> Loadings:
+    curve: Callable[[Sequence[float]], StateFunction], start: float, months: list[float]
+) -> StateFunction:
     """From averages up to each horizon, the average over `months` that begin at `start`."""
     if start == 0:
         return curve(months)
@@ -28,31 +28,37 @@ def _between(
     return curve([*(start + lengths), start]).combine(weights)
 
 
-def decompose(fitted: Fitted, maturities: Any, forward: float) -> xr.Dataset:
+def decompose(fitted: ProcessDraws, maturities: Any, forward: float) -> xr.Dataset:
     if not (isinstance(forward, Real) and 0 <= forward < np.inf):
         raise SpecificationError(f"forward is {forward!r}: give the months until the loan starts.")
-    process = fitted.process
     months = [fitted.benchmark_maturity] if maturities is None else maturity_list(maturities)
     fitted.supported([forward + month for month in months] + [forward] * bool(forward))
-    rate = _between(process.loadings, forward, months)
-    expectations = _between(process.expectations, forward, months)
-    physical = _between(process.expected_rate, forward, months)
-    neutral = _between(lambda ends: process.expected_rate(ends, "risk-neutral"), forward, months)
-    premium, risk = rate.minus(expectations), neutral.minus(physical)
+    pricing = fitted.process.pricing
+    curves = (
+        pricing.yields,
+        pricing.expectations,
+        pricing.expected_rate,
+        lambda ends: pricing.expected_rate(ends, "risk-neutral"),
+    )
+    rate, expectations, physical, neutral = (
+        along_history(fitted, _between(curve, forward, months), 5 * len(months)) for curve in curves
+    )
+    premium, risk = rate - expectations, neutral - physical
     parts = {
         "rate": rate,
         "expected_short_rate": expectations,
         "risk_premium": risk,
-        "convexity": premium.minus(risk),
+        "convexity": premium - risk,
         "term_premium": premium,
     }
-    return over_history(fitted, parts, months).assign_attrs(forward=forward)
+    return by_maturity(fitted, parts, months).assign_attrs(forward=forward)
 
 
-def premium_by_factor(fitted: Fitted, maturities: Any) -> xr.Dataset:
+def premium_by_factor(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
     fitted.check_size(len(fitted.panel.dates), len(months), len(process.factors))
-    premium, mean = process.term_premium(months), mean_state(process)
+    premium = affine(process.pricing.term_premium(months), "A premium by factor", "use responses")
+    mean = process.dynamics.stationary_mean()
     if (explosive := np.isnan(mean[:, 0])).any():
         notify(
             f"The physical dynamics are explosive in {explosive.sum():,} of {len(mean):,} draws, "
@@ -67,9 +73,11 @@ def premium_by_factor(fitted: Fitted, maturities: Any) -> xr.Dataset:
     return fitted.dataset(arrays, maturity=months)
 
 
-def excess_returns(fitted: Fitted, maturities: Any, horizon: int | None) -> xr.Dataset:
+def excess_returns(fitted: ProcessDraws, maturities: Any, horizon: int | None) -> xr.Dataset:
     process, months = fitted.process, fitted.maturities(maturities, benchmark=True)
     steps = whole_number("horizon", round(12 / process.step_months) if horizon is None else horizon)
     check_limit("horizon", steps)
-    returns = {"excess_return": excess_return(process, months, steps)}
-    return over_history(fitted, returns, months).assign_attrs(horizon=steps)
+    returns = {
+        "excess_return": along_history(fitted, excess_return(process, months, steps), len(months))
+    }
+    return by_maturity(fitted, returns, months).assign_attrs(horizon=steps)

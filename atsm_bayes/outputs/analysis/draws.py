@@ -1,4 +1,4 @@
-"""Fitted: a process with the panel that it has seen."""
+"""ProcessDraws: a process by chain and draw, with the panel that it has seen."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.dates import window_span
 from atsm_bayes.data.prepare import PERIOD_MONTHS
+from atsm_bayes.errors import SpecificationError
 from atsm_bayes.outputs.analysis.extrapolation import warn_if_unsupported
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.checks import maturity_list
@@ -21,7 +23,7 @@ SAMPLE = ("chain", "draw")
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ProcessDraws:
     process: Process
     panel: YieldPanel
     shape: tuple[int, int]  # chains and draws
@@ -58,14 +60,26 @@ class Fitted:
         """Ten years, unless the data stop short of that."""
         return min(120, self.process.maturities[-1])
 
-    def resized(self, draws: int) -> "Fitted":
+    def position(self, date: Any) -> int:
+        """Of the period that holds a day, or the last in a month or year. None is the last."""
+        dates = self.panel.dates
+        if date is None:
+            return len(dates) - 1
+        first, last = window_span(date, "date")
+        if last < dates[0].replace(day=1) or first > dates[-1]:
+            raise SpecificationError(
+                f"date is {date!r}: give one from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}."
+            )
+        return int(max(dates.searchsorted(last, "right") - 1, dates.searchsorted(first)))
+
+    def resized(self, draws: int) -> "ProcessDraws":
         """With this many draws a chain, evenly thinned or repeated."""
         chains, present = self.shape
         if draws == present:
             return self
         check_limit("result", chains * draws * sum(a[0].size for a in self.process.arrays.values()))
         chosen = np.arange(chains)[:, None] * present + np.arange(draws) * present // draws
-        return Fitted(
+        return ProcessDraws(
             self.process.take(chosen.ravel()), self.panel, (chains, draws), self.is_estimate
         )
 

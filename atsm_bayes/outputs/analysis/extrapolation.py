@@ -28,7 +28,7 @@ def _excess(spreads: Array, maturity: float, nearest: float) -> Array:
     return np.maximum(spreads, -spreads * (2 if maturity > nearest else 1)) / widest
 
 
-def _share(faulty: Array) -> str:
+def _share(faulty: np.ndarray) -> str:
     return f" in {faulty.mean():.0%} of the draws" if len(faulty) > 1 else ""
 
 
@@ -38,11 +38,12 @@ class _Curves:
     def __init__(self, process: Process, states: Array, maturity: float) -> None:
         self.maturity, fitted = maturity, process.maturities
         self.nearest = fitted[-1] if maturity > fitted[-1] else fitted[0]
-        loadings = process.loadings([maturity, self.nearest])
+        loadings = process.pricing.yields([maturity, self.nearest])
         with np.errstate(all="ignore"):
             self.yields = loadings.at(states)
-            cov = process.shock_cov(states[:, -1])
-            variances = np.vecdot(loadings.slope @ cov, loadings.slope)
+            cov = process.dynamics.shock_cov(states[:, -1])
+            slopes = loadings.jacobian(states[:, -1])
+            variances = np.vecdot(slopes @ cov, slopes)
             self.amplified = np.sqrt(variances[:, 0] / variances[:, 1])
             self.gaps = _excess(self.yields[..., 0] - self.yields[..., 1], maturity, self.nearest)
         self.roots = spectral_radius(process.arrays["transition_q"])
@@ -50,7 +51,7 @@ class _Curves:
         grows = self.amplified > _MOST_AMPLIFIED
         self.explodes = (maturity > self.nearest) & (self.roots > 1) & (grows | self.strays)
 
-    def _worst(self, faulty: Array) -> str:
+    def _worst(self, faulty: np.ndarray) -> str:
         """A typical faulty draw, on the date when it strays furthest."""
         draws = np.flatnonzero(faulty)
         draw = draws[np.argsort(self.gaps[draws].max(axis=1))[len(draws) // 2]]
@@ -105,7 +106,7 @@ def explosion(process: Process, panel: YieldPanel) -> str | None:
     if last >= LONGEST_USED:
         return None
     try:
-        some.loadings([LONGEST_USED])
+        some.pricing.yields([LONGEST_USED])
     except SpecificationError:
         reason: str | None = f"convexity explodes, and a {LONGEST_USED}-month bond has no price."
     else:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from atsm_bayes.data.quoting import forecast_days
-from atsm_bayes.outputs.analysis.draws import Fitted, future_dates
+from atsm_bayes.outputs.analysis.draws import ProcessDraws, future_dates
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.checks import whole_number
 from atsm_bayes.support.limits import check_limit
@@ -20,7 +20,7 @@ def simulate_states(process: Process, start: Array, steps: int, rng: np.random.G
     """(draw, step, state), for the dates after that of `start`."""
     states = np.empty((len(start), steps, start.shape[-1]))
     for step in range(steps):
-        start = states[:, step] = process.step(start, rng)
+        start = states[:, step] = process.dynamics.step(start, rng)
     return states
 
 
@@ -28,12 +28,10 @@ def measure(
     process: Process, states: Array, maturities: list[float], rng: np.random.Generator
 ) -> Array:
     """Yields as they would be observed, with errors, at (draw, date, state)."""
-    root = process.error_root(maturities)
-    noise = rng.standard_normal((*states.shape[:2], root.shape[-1]))
-    return process.loadings(maturities).at(states) + noise @ root.mT
+    return process.measured_yields(maturities).draw(states, rng)
 
 
-def with_paths(fitted: Fitted, draws: int | None) -> Fitted:
+def with_paths(fitted: ProcessDraws, draws: int | None) -> ProcessDraws:
     """With one draw for each path that is wanted from a chain."""
     if draws is None:
         draws = (
@@ -50,14 +48,15 @@ def checked_horizon(horizon: Any) -> int:
 
 
 def forecast_dataset(
-    fitted: Fitted, states: Array, yields: Array, maturities: list[float]
+    fitted: ProcessDraws, states: Array, observed: Array, maturities: list[float]
 ) -> xr.Dataset:
+    """`observed` has the yields at `maturities`, and then the macro series."""
     arrays = {
-        "yields": (("horizon", "maturity"), yields),
+        "yields": (("horizon", "maturity"), observed[..., : len(maturities)]),
         "factors": (("horizon", "factor"), states),
     }
     if fitted.process.series:
-        arrays["macro"] = (("horizon", "series"), fitted.process.macro().at(states))
+        arrays["macro"] = (("horizon", "series"), observed[..., len(maturities) :])
     horizon = states.shape[1]
     dates = ("horizon", future_dates(fitted.panel, horizon))
     result = fitted.dataset(
@@ -68,7 +67,7 @@ def forecast_dataset(
 
 
 def forecast(
-    fitted: Fitted, horizon: int, maturities: Any, draws: int | None, rng: np.random.Generator
+    fitted: ProcessDraws, horizon: int, maturities: Any, draws: int | None, rng: np.random.Generator
 ) -> xr.Dataset:
     horizon, months = checked_horizon(horizon), fitted.maturities(maturities)
     paths = with_paths(fitted, draws)
@@ -76,4 +75,4 @@ def forecast(
         horizon + len(paths.process.maturities), len(months) + len(paths.process.factors)
     )
     states = simulate_states(paths.process, paths.process.draw_last(paths.panel, rng), horizon, rng)
-    return forecast_dataset(paths, states, measure(paths.process, states, months, rng), months)
+    return forecast_dataset(paths, states, paths.process.measured(months).draw(states, rng), months)

@@ -5,44 +5,47 @@ from typing import Any
 
 import xarray as xr
 
-from atsm_bayes.outputs.analysis.draws import Fitted
-from atsm_bayes.statespace.process import Loadings
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.statespace.functions import StateFunction
+from atsm_bayes.support.types import Array
 
 
-def over_history(
-    fitted: Fitted, parts: Mapping[str, Loadings], maturities: list[float]
+def along_history(fitted: ProcessDraws, function: StateFunction, size: int) -> Array:
+    """By draw, date and quantity. `size` counts the quantities of the whole output."""
+    fitted.check_size(len(fitted.panel.dates), size)
+    return function.at(fitted.states)
+
+
+def by_maturity(
+    fitted: ProcessDraws, parts: Mapping[str, Array], months: list[float]
 ) -> xr.Dataset:
-    """Quantities that are affine in the state, by date and maturity."""
-    fitted.check_size(len(parts), len(fitted.panel.dates), len(maturities))
-    arrays = {name: (("date", "maturity"), part.at(fitted.states)) for name, part in parts.items()}
-    return fitted.dataset(arrays, maturity=maturities)
+    dims = ("date", "maturity")
+    return fitted.dataset({k: (dims[3 - x.ndim :], x) for k, x in parts.items()}, maturity=months)
 
 
-def factors(fitted: Fitted) -> xr.Dataset:
+def factors(fitted: ProcessDraws) -> xr.Dataset:
     return fitted.dataset({"factors": (("date", "factor"), fitted.states.copy())})
 
 
-def fitted_yields(fitted: Fitted, maturities: Any) -> xr.Dataset:
+def fitted_yields(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     months = fitted.maturities(maturities)
-    return over_history(fitted, {"yields": fitted.process.loadings(months)}, months)
+    yields = along_history(fitted, fitted.process.pricing.yields(months), len(months))
+    return by_maturity(fitted, {"yields": yields}, months)
 
 
-def _parts(fitted: Fitted, months: list[float]) -> dict[str, Loadings]:
-    yields, expected = fitted.process.loadings(months), fitted.process.expectations(months)
-    return {
-        "term_premium": yields.minus(expected),
-        "expected_short_rate": expected,
-        "yields": yields,
-    }
+def _parts(fitted: ProcessDraws, months: list[float], states: Array) -> xr.Dataset:
+    pricing = fitted.process.pricing
+    yields, expected = pricing.yields(months).at(states), pricing.expectations(months).at(states)
+    parts = {"term_premium": yields - expected, "expected_short_rate": expected, "yields": yields}
+    return by_maturity(fitted, parts, months)
 
 
-def term_premium(fitted: Fitted, maturities: Any) -> xr.Dataset:
+def term_premium(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     months = fitted.maturities(maturities, benchmark=True)
-    return over_history(fitted, _parts(fitted, months), months)
+    fitted.check_size(3, len(fitted.panel.dates), len(months))
+    return _parts(fitted, months, fitted.states)
 
 
-def latest_parts(fitted: Fitted, months: list[float]) -> xr.Dataset:
+def latest_parts(fitted: ProcessDraws, months: list[float]) -> xr.Dataset:
     """`term_premium` on the last date alone."""
-    parts = _parts(fitted, months).items()
-    arrays = {name: (("maturity",), part.at(fitted.states[:, -1])) for name, part in parts}
-    return fitted.dataset(arrays, maturity=months)
+    return _parts(fitted, months, fitted.states[:, -1])

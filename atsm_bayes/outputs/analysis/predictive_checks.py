@@ -12,7 +12,7 @@ from atsm_bayes.data.frequency import align
 from atsm_bayes.data.prepare import convert_to_zero
 from atsm_bayes.errors import DataError, SpecificationError, notify
 from atsm_bayes.outputs.analysis import sample_features as features
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
 from atsm_bayes.outputs.analysis.simulation import observe
 from atsm_bayes.statespace.process import Process
@@ -30,13 +30,13 @@ _SAME_YIELDS = 0.05
 
 def _can_price(process: Process, maturity: float) -> bool:
     try:
-        process.take([0]).loadings([maturity])
+        process.take([0]).pricing.yields([maturity])
     except SpecificationError:
         return False
     return True
 
 
-def _held_out(fitted: Fitted, data: Any) -> pd.DataFrame:
+def _held_out(fitted: ProcessDraws, data: Any) -> pd.DataFrame:
     """The zero yields that `data` has at other maturities, on the dates of the fit."""
     panel = fitted.panel
     if data is None:
@@ -83,9 +83,9 @@ def _features(
     process: Process, yields: Array, filtered: Array, data: pd.DataFrame, grid: features.ChangeGrid
 ) -> features.Features:
     """Of one sample for each draw, or of one sample under every draw. `data` gives the gaps."""
-    present, loadings = data.notna().to_numpy(), process.loadings(data.columns.tolist())
+    present, loadings = data.notna().to_numpy(), process.pricing.yields(data.columns.tolist())
     dropped = int(np.clip(len(data) // 10, 1, _MOST_DROPPED))
-    predicted = loadings.at(process.dynamics().at(filtered[:, dropped - 1 : -1]))
+    predicted = loadings.at(process.dynamics.mean().at(filtered[:, dropped - 1 : -1]))
     was_fitted, lags = data.columns.isin(process.maturities), _lags(len(data)).size
     every = np.broadcast_to(yields, (len(filtered), *yields.shape[1:]))
     return (
@@ -103,7 +103,7 @@ def _lags(n_dates: int) -> Array:
 
 
 def predictive_checks(
-    fitted: Fitted, data: YieldPanel | None, draws: int, rng: np.random.Generator
+    fitted: ProcessDraws, data: YieldPanel | None, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
     draws, panel, others = whole_number("draws", draws), fitted.panel, _held_out(fitted, data)
     joined = pd.concat([panel.yields, others], axis=1)
@@ -130,8 +130,9 @@ def predictive_checks(
         name: (("source", *dims), np.stack(np.broadcast_arrays(seen[name][1], values), axis=1))
         for name, (dims, values) in simulated.items()
     }
-    arrays["loadings"] = (("maturity", "factor"), process.loadings(months).slope)
-    return Fitted(process, panel, (1, draws)).dataset(
+    slopes = process.pricing.yields(months).jacobian(filtered).mean(axis=1)
+    arrays["loadings"] = (("maturity", "factor"), slopes)
+    return ProcessDraws(process, panel, (1, draws)).dataset(
         arrays,
         source=list(SOURCES),
         maturity=months,

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.volatility import batches
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array, Indices
@@ -15,7 +15,7 @@ from atsm_bayes.support.types import Array, Indices
 
 @runtime_checkable
 class _GammaDriven(Protocol):
-    """A process whose leading factors are non-central gamma."""
+    """Dynamics whose leading factors are non-central gamma."""
 
     def gamma_and_poisson_prices(self, states: Array) -> tuple[Array, Array] | None:
         """Each (draw, date, volatility factor), or None if yields do not reveal them."""
@@ -23,15 +23,17 @@ class _GammaDriven(Protocol):
 
 def _priced_shocks(process: Process, states: Array) -> Indices:
     """The factors that have shocks and move yields. Others have no risk-neutral law to compare."""
-    moves = np.abs(process.loadings(process.maturities).slope).max(axis=(0, 1))
-    variances = np.diagonal(process.shock_cov(states[:, -1]), axis1=1, axis2=2).max(axis=0)
+    moves = np.abs(process.yield_block.mean.jacobian(states[:, -1])).max(axis=(0, 1))
+    variances = np.diagonal(process.dynamics.shock_cov(states[:, -1]), axis1=1, axis2=2).max(axis=0)
     return np.flatnonzero((moves > 1e-12 * moves.max()) & (variances > 0))
 
 
 def _sharpe_ratios(process: Process, states: Array, priced: Indices) -> Array:
-    premia = process.dynamics().minus(process.dynamics("risk-neutral")).at(states)[..., priced]
+    premia = (
+        process.dynamics.mean().minus(process.dynamics.mean("risk-neutral")).at(states)[..., priced]
+    )
     for draws in batches(states):
-        cov = process.take(draws).shock_cov(states[draws])[..., priced[:, None], priced]
+        cov = process.take(draws).dynamics.shock_cov(states[draws])[..., priced[:, None], priced]
         # Elimination in place is Cholesky's, and is much faster than a call for each matrix.
         for i in range(priced.size):
             variance = cov[..., i, i]
@@ -48,7 +50,7 @@ def _sharpe_ratios(process: Process, states: Array, priced: Indices) -> Array:
     return premia
 
 
-def prices_of_risk(fitted: Fitted) -> xr.Dataset:
+def prices_of_risk(fitted: ProcessDraws) -> xr.Dataset:
     """`price_of_risk` is each shock's Sharpe ratio over one period, given the shocks before it.
 
     Where volatility factors are spanned, `gamma` and `poisson` price the two sources of their
@@ -65,8 +67,8 @@ def prices_of_risk(fitted: Fitted) -> xr.Dataset:
     names, prices = [process.factors[i] for i in priced], _sharpe_ratios(process, states, priced)
     arrays: dict[str, tuple[Sequence[str], Array]] = {"price_of_risk": (("date", "shock"), prices)}
     coords = {"shock": names}
-    if isinstance(process, _GammaDriven):
-        parts = process.gamma_and_poisson_prices(states)
+    if isinstance(process.dynamics, _GammaDriven):
+        parts = process.dynamics.gamma_and_poisson_prices(states)
         count = 0 if parts is None else parts[0].shape[-1]
         if count < len(names):
             arrays["gaussian"] = (("date", "gaussian_shock"), prices[..., count:].copy())

@@ -9,10 +9,10 @@ import xarray as xr
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import draws_dataset
 from atsm_bayes.outputs.analysis.bands import quantiles
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import measure
 from atsm_bayes.outputs.analysis.returns import sharpe_ratio
-from atsm_bayes.outputs.analysis.simulation import long_run_features, mean_state, simulate_history
+from atsm_bayes.outputs.analysis.simulation import long_run_features, simulate_history
 from atsm_bayes.support.lookup import find_method
 
 if TYPE_CHECKING:
@@ -81,23 +81,23 @@ class PriorPredictive:
 
 def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> PriorPredictive:
     points, tries = problem.draw_prior(rng, draws)
-    fitted = Fitted(problem.process(points), problem.family.panel, (1, draws))
+    fitted = ProcessDraws(problem.process(points), problem.family.panel, (1, draws))
     process = fitted.process
     maturities = fitted.maturities(None)
     benchmark = fitted.benchmark_maturity
     n_dates = len(fitted.panel.dates)
     fitted.check_size(n_dates, len(maturities) + len(process.factors) ** 2)
     states = simulate_history(process, n_dates, rng)
-    premium = process.term_premium([benchmark])
+    premium = process.pricing.term_premium([benchmark])
     arrays = {
         "yields": (("date", "maturity"), measure(process, states, maturities, rng)),
         "factors": (("date", "factor"), states),
-        "mean_curve": (("maturity",), process.loadings(maturities).at(mean_state(process))),
+        "mean_curve": (("maturity",), process.dynamics.long_run(process.yield_block.mean)),
         "term_premium": (("date",), premium.at(states)[..., 0]),
         "sharpe_ratio": (("date",), sharpe_ratio(process, benchmark, states)),
     } | {name: ((), values) for name, values in long_run_features(process).items()}
-    if process.series:
-        arrays["macro"] = (("date", "series"), process.macro().at(states))
+    for series in process.measured_series():
+        arrays["macro"] = (("date", "series"), series.draw(states, rng))
     simulated = fitted.dataset(arrays, maturity=maturities).assign_attrs(
         benchmark_maturity=benchmark
     )

@@ -1,19 +1,22 @@
 """Impulse responses and variance decompositions.
 
-Conditional means are affine in every family, so responses are exact. Where volatility varies, a
-shock has the size that it has at the state's mean.
+A response is the change in an expectation. Where yields are affine in the state it is the same on
+every date, and elsewhere it starts from one date's state. Where volatility varies, a shock has the
+size that it has at the state's mean.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from atsm_bayes.errors import unknown_name
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import checked_horizon
 from atsm_bayes.outputs.analysis.simulation import centre
+from atsm_bayes.statespace.functions import Loadings, StateFunction, affine
 from atsm_bayes.support.checks import name_list
 from atsm_bayes.support.types import Array
 
@@ -21,13 +24,13 @@ _KINDS = ("orthogonalised", "generalised")
 
 
 def _impacts(
-    fitted: Fitted, kind: str, order: Sequence[str] | None
+    fitted: ProcessDraws, kind: str, order: Sequence[str] | None
 ) -> tuple[list[str], Array, Array]:
     """The shocks' names, their effects as (draw, state, shock), and their covariance."""
     if kind not in _KINDS:
         raise unknown_name("kind of response", kind, _KINDS)
     process = fitted.process
-    cov = process.shock_cov(centre(fitted))
+    cov = process.dynamics.shock_cov(centre(fitted))
     variances = np.einsum("dii->di", cov)
     # Lags in a companion state have no shocks of their own.
     shocked = [
@@ -48,42 +51,67 @@ def _impacts(
     return names, np.stack(columns, axis=-1), cov
 
 
-def _exposures(fitted: Fitted, months: list[float], steps: int) -> Iterator[tuple[str, str, Array]]:
-    """Each output's name, its dim, and its slope on today's state: (draw, step, dim, state)."""
+def _outputs(
+    fitted: ProcessDraws, months: list[float], steps: int
+) -> Iterator[tuple[str, str, StateFunction]]:
+    """Each output's name, its dim, and its function of the state."""
     process = fitted.process
     fitted.check_size(
         steps, len(process.factors), 2 * len(months) + len(process.series) + len(process.factors)
     )
-    transition = process.dynamics().slope
-    powers = [np.broadcast_to(np.eye(len(process.factors)), transition.shape)]
+    yield "yields", "maturity", process.pricing.yields(months)
+    yield "term_premium", "maturity", process.pricing.term_premium(months)
+    for series in process.measured_series():
+        yield "macro", "series", series.mean
+
+
+def _exposure(fitted: ProcessDraws, function: Loadings, steps: int) -> Array:
+    """The slope of its expectation on today's state: (draw, step, quantity, state)."""
+    transition, slopes = fitted.process.dynamics.mean().slope, [function.slope]
     for _ in range(steps - 1):
-        powers.append(transition @ powers[-1])
-    stacked = np.stack(powers, axis=1)
-    yield "yields", "maturity", process.loadings(months).slope[:, None] @ stacked
-    yield "term_premium", "maturity", process.term_premium(months).slope[:, None] @ stacked
-    if process.series:
-        yield "macro", "series", process.macro().slope[:, None] @ stacked
+        slopes.append(slopes[-1] @ transition)
+    return np.stack(slopes, axis=1)
+
+
+def _response(
+    fitted: ProcessDraws, function: StateFunction, impacts: Array, steps: int, position: int
+) -> Array:
+    """(draw, step, quantity, shock), from the state on the date at `position`."""
+    if isinstance(function, Loadings):
+        return _exposure(fitted, function, steps) @ impacts[:, None]
+    start = fitted.states[:, position, None]
+    states = np.concatenate([start, start + impacts.mT], axis=1)
+    later = islice(fitted.process.dynamics.expectations(function), steps)
+    values = np.stack([expected.at(states) for expected in later], axis=1)
+    return (values[:, :, 1:] - values[:, :, :1]).mT
 
 
 def responses(
-    fitted: Fitted, horizon: int, maturities: Any, kind: str, order: Sequence[str] | None
+    fitted: ProcessDraws,
+    horizon: int,
+    maturities: Any,
+    kind: str,
+    order: Sequence[str] | None,
+    date: Any,
 ) -> xr.Dataset:
     months, steps = fitted.maturities(maturities), checked_horizon(horizon) + 1
-    names, impacts, _ = _impacts(fitted, kind, order)
+    (names, impacts, _), position = _impacts(fitted, kind, order), fitted.position(date)
     arrays = {
-        name: (("horizon", dim, "shock"), exposure @ impacts[:, None])
-        for name, dim, exposure in _exposures(fitted, months, steps)
+        name: (("horizon", dim, "shock"), _response(fitted, function, impacts, steps, position))
+        for name, dim, function in _outputs(fitted, months, steps)
     }
     return fitted.dataset(arrays, horizon=np.arange(steps), maturity=months, shock=names)
 
 
 def variance_decomposition(
-    fitted: Fitted, horizon: int, maturities: Any, kind: str, order: Sequence[str] | None
+    fitted: ProcessDraws, horizon: int, maturities: Any, kind: str, order: Sequence[str] | None
 ) -> xr.Dataset:
     months, steps = fitted.maturities(maturities), checked_horizon(horizon)
     names, impacts, cov = _impacts(fitted, kind, order)
     arrays = {}
-    for name, dim, exposure in _exposures(fitted, months, steps):
+    for name, dim, function in _outputs(fitted, months, steps):
+        loadings = affine(function, "A variance decomposition", "use responses")
+        exposure = _exposure(fitted, loadings, steps)
         explained = np.cumsum((exposure @ impacts[:, None]) ** 2, axis=1)
         total = np.cumsum(np.vecdot(exposure @ cov[:, None], exposure), axis=1)[..., None]
         # A constant premium, as in the expectations hypothesis, has no variance to share out.

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.statespace.process import Loadings, Process
+from atsm_bayes.statespace.functions import StateFunction
+from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array
 
 
-def excess_return(process: Process, maturities: Sequence[float], steps: int) -> Loadings:
+def excess_return(process: Process, maturities: Sequence[float], steps: int) -> StateFunction:
     """The expected log return from holding each bond for `steps` periods, less the yield for as
     long. It is in percent a year."""
     held = steps * process.step_months
@@ -19,8 +20,8 @@ def excess_return(process: Process, maturities: Sequence[float], steps: int) -> 
             "choose longer maturities or a shorter holding period."
         )
     months = np.array(maturities, dtype=float)
-    bought = process.loadings([*maturities, held])
-    sold = process.ahead(process.loadings(list(months - held)), steps)
+    bought = process.pricing.yields([*maturities, held])
+    sold = process.pricing.later_yields(list(months - held), steps)
     cost = np.column_stack([np.diag(months / held), -np.ones(len(months))])
     return bought.combine(cost).minus(sold.combine(np.diag(months / held - 1)))
 
@@ -31,8 +32,9 @@ def sharpe_ratio(process: Process, maturity: float, states: Array) -> Array:
     That term is minus the return's risk-neutral mean, so only the gap between the drifts is left.
     """
     step = process.step_months
-    exposure = process.loadings([maturity - step]).slope[:, 0]
-    gap = process.dynamics("risk-neutral").minus(process.dynamics()).at(states)
-    variance = np.einsum("di,dtij,dj->dt", exposure, process.shock_cov(states), exposure)
+    dynamics, sold = process.dynamics, process.pricing.yields([maturity - step])
+    exposure = np.broadcast_to(sold.jacobian(dynamics.mean().at(states))[:, :, 0], states.shape)
+    gap = dynamics.mean("risk-neutral").minus(dynamics.mean()).at(states)
+    variance = np.einsum("dti,dtij,dtj->dt", exposure, dynamics.shock_cov(states), exposure)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.matvec(gap, exposure) / np.sqrt(variance * step / 12)
+        return np.vecdot(gap, exposure) / np.sqrt(variance * step / 12)

@@ -15,7 +15,7 @@ from scipy.special import softmax
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.frequency import period_numbers
 from atsm_bayes.errors import SpecificationError, notify
-from atsm_bayes.outputs.analysis.draws import Fitted, future_dates
+from atsm_bayes.outputs.analysis.draws import ProcessDraws, future_dates
 from atsm_bayes.outputs.analysis.forecast import (
     checked_horizon,
     forecast_dataset,
@@ -23,7 +23,8 @@ from atsm_bayes.outputs.analysis.forecast import (
     with_paths,
 )
 from atsm_bayes.outputs.analysis.quantities import parse_quantity, weight_row, with_legs
-from atsm_bayes.statespace.process import Loadings, Process, draw_normal, symmetric_root
+from atsm_bayes.statespace.normals import draw_normal, symmetric_root
+from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.checks import maturity_list
 from atsm_bayes.support.limits import check_limit
 from atsm_bayes.support.types import Array, Indices
@@ -73,10 +74,10 @@ def _path(key: Any, path: Any, horizon: int, panel: YieldPanel) -> dict[int, flo
     return {int(step) - 1: value for step, value in points.items()}
 
 
-def _exposure(process: Process, months: list[float], weights: Array) -> tuple[Loadings, Array]:
+def _exposure(process: Process, months: list[float], weights: Array) -> tuple[Any, Array]:
     """The conditions as functions of the state, and of the standard normals behind the errors."""
-    observed = process.loadings(months).beside(process.macro())
-    return observed.combine(weights), weights[:, : len(months)] @ process.error_root(months)
+    mean, error_root = process.measured(months)
+    return mean.combine(weights), weights @ error_root
 
 
 def _exact(
@@ -88,7 +89,7 @@ def _exact(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Simulate freely, then add each variable's regression on the gap to the conditions."""
-    (mean, cov), transition = last, process.dynamics().slope
+    (mean, cov), transition = last, process.dynamics.mean().slope
     states = simulate_states(process, draw_normal(mean, symmetric_root(cov), rng), horizon, rng)
     exposure, error = _exposure(process, months, given.weights)
     noise = rng.standard_normal((process.n_draws, horizon, error.shape[-1]))
@@ -98,7 +99,7 @@ def _exact(
     for step in reversed(range(horizon)):  # The slope of each condition on this step's state.
         pulled = pulled @ transition + exposure.slope * at_step[step][:, None]
         backward.append(pulled.mT)
-    covariances, shock_cov = [], process.shock_cov(mean)
+    covariances, shock_cov = [], process.dynamics.shock_cov(mean)
     with_state = cov @ transition.mT @ backward[-1]
     for slope in reversed(backward):
         with_state = transition @ with_state + shock_cov @ slope
@@ -123,7 +124,7 @@ def _resample(weights: Array, count: int, rng: np.random.Generator) -> Indices:
 
 
 def _particles(
-    paths: Fitted,
+    paths: ProcessDraws,
     distinct: int,
     months: list[float],
     given: Conditions,
@@ -141,16 +142,17 @@ def _particles(
     )
     cloud = groups.spread(n_groups * size)
     exposure, error = _exposure(groups, months, given.weights)
-    one_step = np.vecdot(exposure.slope @ groups.shock_cov(last[::starts]), exposure.slope)
+    slopes = exposure.jacobian(last[::starts])
+    one_step = np.vecdot(slopes @ groups.dynamics.shock_cov(last[::starts]), slopes)
     slack = (_TOLERANCE**2 * one_step - np.vecdot(error, error)).clip(1e-8)
     history, parents, gains = [], [], {}
     for step in range(horizon):
-        state, parent = cloud.step(state, rng), np.arange(len(state))
+        state, parent = cloud.dynamics.step(state, rng), np.arange(len(state))
         if (now := np.flatnonzero(given.steps == step)).size:
             precision = np.linalg.inv(
                 error[:, now] @ error[:, now].mT + slack[:, now, None] * np.eye(now.size)
             )
-            local = Loadings(exposure.intercept[:, now], exposure.slope[:, now])
+            local = exposure.combine(np.eye(len(given.steps))[now])
             gap = given.values[now] - local.at(state.reshape(n_groups, size, -1))
             parent = _resample(softmax(-np.vecdot(gap @ precision, gap) / 2, axis=1), size, rng)
             state, gains[step] = state[parent], (now, precision @ error[:, now])
@@ -164,17 +166,17 @@ def _particles(
         states[:, step], lineage = history[step][lineage[picked]], parents[step][lineage]
     shares = np.bincount(lineage, minlength=len(state)).reshape(n_groups, size) / size
     noise = rng.standard_normal((total, horizon, error.shape[-1]))
+    drawn = groups.take(group)
+    exposure = _exposure(drawn, months, given.weights)[0]
     for step, (now, gain) in gains.items():
-        reached = exposure.intercept[group][:, now] + np.matvec(
-            exposure.slope[group][:, now], states[:, step]
-        )
+        reached = exposure.at(states[:, step])[:, now]
         gap = given.values[now] - reached - np.matvec(error[group][:, now], noise[:, step])
         noise[:, step] += np.vecmat(gap, gain[group])
-    return groups.take(group), states, noise, float((1 / (shares**2).sum(axis=1)).mean() * n_groups)
+    return drawn, states, noise, float((1 / (shares**2).sum(axis=1)).mean() * n_groups)
 
 
 def scenario(
-    fitted: Fitted,
+    fitted: ProcessDraws,
     horizon: int,
     maturities: Any,
     draws: int | None,
@@ -212,6 +214,8 @@ def scenario(
                 f"The scenario rests on {effective:.0f} effective particles, so the model finds it "
                 "very unlikely and the draws may miss it: soften it, or drop some conditions."
             )
-    yields = process.loadings(months).at(states) + noise @ process.error_root(months).mT
-    result = forecast_dataset(Fitted(process, paths.panel, paths.shape), states, yields, months)
+    observed = process.measured(months).given(states, noise)
+    result = forecast_dataset(
+        ProcessDraws(process, paths.panel, paths.shape), states, observed, months
+    )
     return result.assign_attrs(attributes)

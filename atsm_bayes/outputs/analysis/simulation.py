@@ -4,15 +4,15 @@ import numpy as np
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.outputs.analysis.draws import Fitted
-from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.outputs.analysis.forecast import simulate_states
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array
 
 
 def simulate_history(process: Process, n_dates: int, rng: np.random.Generator) -> Array:
     """(draw, date, state), from the law of the first date on."""
-    first = process.draw_initial(rng)
+    first = process.dynamics.draw_initial(rng)
     return np.concatenate(
         [first[:, None], simulate_states(process, first, n_dates - 1, rng)], axis=1
     )
@@ -25,25 +25,18 @@ def observe(
 
     It has the gaps of `like`, and its first `keep` rows.
     """
-    simulated = {"yields": measure(process, states, list(process.maturities), rng)[0]}
-    if like.macro is not None:
-        simulated["macro"] = process.macro().at(states)[0]
+    drawn: dict[str, list[Array]] = {}
+    for block in process.blocks:
+        drawn.setdefault(block.table, []).append(block.measurement().draw(states, rng)[0])
+    simulated = {table: np.hstack(columns) for table, columns in drawn.items()}
     frames = {name: getattr(like, name) for name in simulated}
     new = (np.arange(len(like.dates)) >= keep)[:, None]
     return like._replace(**{n: f.mask(f.notna() & new, simulated[n]) for n, f in frames.items()})
 
 
-def mean_state(process: Process) -> Array:
-    """The stationary mean: NaN in a draw that has none."""
-    intercept, transition = process.dynamics()
-    stable = (spectral_radius(transition) < 1)[:, None]
-    pull = np.eye(intercept.shape[-1]) - transition * stable[..., None]
-    return np.where(stable, np.linalg.solve(pull, intercept[..., None])[..., 0], np.nan)
-
-
-def centre(fitted: Fitted) -> Array:
+def centre(fitted: ProcessDraws) -> Array:
     """The stationary mean, or the average over the sample in a draw that has none."""
-    mean = mean_state(fitted.process)
+    mean = fitted.process.dynamics.stationary_mean()
     if np.isnan(mean).any():
         return np.where(np.isnan(mean), fitted.states.mean(axis=1), mean)
     return mean
@@ -51,12 +44,12 @@ def centre(fitted: Fitted) -> Array:
 
 def long_run_features(process: Process) -> dict[str, Array]:
     """By draw: the mean short rate, the mean 10-year spread over it, and a half-life in years."""
-    mean = mean_state(process)
-    rate = process.arrays["rate_intercept"] + np.vecdot(process.arrays["rate_loadings"], mean)
+    long_run, pricing = process.dynamics.long_run, process.pricing
+    rate = long_run(pricing.short_rate())[:, 0]
     with np.errstate(divide="ignore"):
         periods = np.log(0.5) / np.log(spectral_radius(process.arrays["transition"]))
     return {
         "mean_short_rate": rate,
-        "mean_spread": process.loadings([120]).at(mean)[:, 0] - rate,
+        "mean_spread": long_run(pricing.yields([120]))[:, 0] - rate,
         "half_life": np.where(np.isnan(rate), np.inf, periods) * process.step_months / 12,
     }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array
 
@@ -19,27 +19,29 @@ def batches(states: Array) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(states), size)]
 
 
-def conditional_sd(process: Process, slope: Array, states: Array) -> Array:
-    """(draw, date, quantity): the standard deviation of slope @ (the next state)."""
-    variances = np.empty((*states.shape[:2], slope.shape[1]))
+def conditional_sd(process: Process, months: list[float], states: Array) -> Array:
+    """(draw, date, maturity): the deviation of the next yields, linearised at the next mean."""
+    variances = np.empty((*states.shape[:2], len(months)))
     for draws in batches(states):
-        cov, rows = process.take(draws).shock_cov(states[draws]), slope[draws]
-        pairs = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:2], -1)
-        variances[draws] = cov.reshape(*cov.shape[:2], -1) @ pairs.mT
+        some, now = process.take(draws), states[draws]
+        cov = some.dynamics.shock_cov(now)
+        rows = some.pricing.yields(months).jacobian(some.dynamics.mean().at(now))
+        pairs = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:3], -1)
+        cov = cov.reshape(*cov.shape[:2], -1)
+        variances[draws] = cov @ pairs[:, 0].mT if rows.shape[1] == 1 else np.matvec(pairs, cov)
     return np.sqrt(variances.clip(0.0, out=variances), out=variances)
 
 
-def volatility(fitted: Fitted, maturities: Any) -> xr.Dataset:
+def volatility(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     """In percentage points over one period, leaving out errors of measurement.
 
     Variances are affine in the state, so at its filtered mean they are their own filtered mean.
     """
     months, process = fitted.maturities(maturities), fitted.process
     fitted.check_size(2, len(fitted.panel.dates), len(months))
-    slope = process.loadings(months).slope
     states = {"smoothed": fitted.states, "filtered": process.filter(fitted.panel).mean}
     arrays = {
-        name: (("date", "maturity"), conditional_sd(process, slope, states[name]))
+        name: (("date", "maturity"), conditional_sd(process, months, states[name]))
         for name in ("filtered", "smoothed")
     }
     return fitted.dataset(arrays, maturity=months)

@@ -1,4 +1,8 @@
-"""Figures. Each kind is a function of a Fit and keyword options, and none touches pyplot."""
+"""Figures. Each kind is a function of FitOutputs and keyword options, and none touches pyplot."""
+
+from typing import Any
+
+from atsm_bayes.support.lookup import find_method
 
 PLOTS = {
     kind: f"atsm_bayes.outputs.plots.{location}"
@@ -17,3 +21,8 @@ PLOTS = {
         "responses": "responses:responses",
     }.items()
 }
+
+
+def draw(fit: Any, kind: str, **options: Any) -> Any:
+    """The matplotlib figure of that kind."""
+    return find_method("plot", PLOTS, kind, options)(fit, **options)

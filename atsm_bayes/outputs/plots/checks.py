@@ -1,7 +1,7 @@
 """Figures of the posterior predictive checks: the data over bands from simulated samples."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,10 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.cells import listing
 from atsm_bayes.errors import SpecificationError, unknown_name
 from atsm_bayes.outputs.analysis.draws import SAMPLE
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.support.checks import maturity_list
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 _POINTS = "Percentage points"
 _MATURITY = "Maturity in years"
@@ -144,7 +142,7 @@ _CHECKS: dict[str, tuple[_Panels, _Panels]] = {
 
 
 def predictive_checks(
-    fit: "Fit",
+    fit: FitOutputs,
     *,
     check: str = "overview",
     data: YieldPanel | None = None,

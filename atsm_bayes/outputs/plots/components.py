@@ -1,17 +1,13 @@
 """The figure of a mixture's components over the sample."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.figure import Figure
 
 from atsm_bayes.outputs.analysis.draws import SAMPLE
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
-
-def components(fit: "Fit") -> Figure:
+def components(fit: FitOutputs) -> Figure:
     """The shortest yield's changes, above the probability of each component but the calmest."""
     probability = fit.components()["probability"].mean(SAMPLE).isel(component=slice(1, None))
     count, dates, yields = probability.sizes["component"], fit.data.as_of, fit.data.yields

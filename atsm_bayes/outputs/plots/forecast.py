@@ -1,7 +1,7 @@
 """Fan charts. Each draws the given `forecast`, or else makes one."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -11,12 +11,10 @@ from matplotlib.figure import Figure
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.quoting import forecast_days, last_curve_days, last_forecast_day, on_own_days
 from atsm_bayes.errors import SpecificationError
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.support.checks import maturity_list
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 
 def _after_history(
@@ -32,7 +30,7 @@ def _after_history(
 
 
 def _given_or_made(
-    fit: "Fit", forecast: Any, horizon: int, maturities: Any = None, variable: str = "yields"
+    fit: FitOutputs, forecast: Any, horizon: int, maturities: Any = None, variable: str = "yields"
 ) -> xr.Dataset:
     if forecast is None:
         return fit.forecast(horizon, maturities, seed=0)
@@ -44,7 +42,7 @@ def _given_or_made(
 
 
 def over_time(
-    fit: "Fit",
+    fit: FitOutputs,
     *,
     horizon: int = 12,
     maturities: Sequence[float] | float | None = None,
@@ -72,7 +70,9 @@ def over_time(
     return figure
 
 
-def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
+def across_curve(
+    fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = None
+) -> Figure:
     forecast = _given_or_made(fit, forecast, horizon)
     last, latest = forecast.isel(horizon=-1).sortby("maturity"), fit.data.yields.iloc[-1].dropna()
     figure, (axes,) = style.new_figure()
@@ -88,7 +88,7 @@ def across_curve(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None =
     return figure
 
 
-def macro(fit: "Fit", *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
+def macro(fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
     if (observed := fit.data.macro) is None:
         raise SpecificationError("This model has no macro series to forecast: fit one that has.")
     forecast = _given_or_made(fit, forecast, horizon, variable="macro")

@@ -1,17 +1,14 @@
 """Figures of the sample's history: the term premium, the fit and the factors."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from atsm_bayes.data.quoting import last_curve_days, on_own_days
 from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 
 def spread_out(maturities: Sequence[float], count: int = 4) -> list[float]:
@@ -20,13 +17,13 @@ def spread_out(maturities: Sequence[float], count: int = 4) -> list[float]:
     return [maturities[int(position)] for position in positions]
 
 
-def curve(fit: "Fit") -> Figure:
+def curve(fit: FitOutputs) -> Figure:
     """The last date's curve. Its gap over the expected short rates is the term premium."""
-    step, longest = max(1, round(fit._fitted.process.step_months)), fit.data.maturities[-1]
+    step, longest = max(1, round(fit._draws.process.step_months)), fit.data.maturities[-1]
     months = np.unique(
         (np.geomspace(step, max(step, longest), 40) // step * step).clip(step)
     ).tolist()
-    parts, years = latest_parts(fit._fitted, months), np.array(months) / 12
+    parts, years = latest_parts(fit._draws, months), np.array(months) / 12
     observed = fit.data.yields.iloc[-1]
     figure, (axes,) = style.new_figure(height=3.3)
     axes.plot(
@@ -52,7 +49,7 @@ def curve(fit: "Fit") -> Figure:
     return figure
 
 
-def term_premium(fit: "Fit", *, maturity: float | None = None) -> Figure:
+def term_premium(fit: FitOutputs, *, maturity: float | None = None) -> Figure:
     parts = fit.term_premium(None if maturity is None else [maturity]).isel(maturity=0)
     name, dates = style.tenor(float(parts["maturity"])), fit.data.as_of
     figure, (upper, lower) = style.new_figure(2, height=2.9, sharex=True)
@@ -73,7 +70,7 @@ def term_premium(fit: "Fit", *, maturity: float | None = None) -> Figure:
     return figure
 
 
-def fitted(fit: "Fit", *, maturities: Sequence[float] | float | None = None) -> Figure:
+def fitted(fit: FitOutputs, *, maturities: Sequence[float] | float | None = None) -> Figure:
     observed = fit.data.yields
     shown = spread_out(observed.columns) if maturities is None else maturities
     draws = fit.fitted_yields(shown)["yields"]
@@ -92,7 +89,7 @@ def fitted(fit: "Fit", *, maturities: Sequence[float] | float | None = None) -> 
     return figure
 
 
-def factors(fit: "Fit") -> Figure:
+def factors(fit: FitOutputs) -> Figure:
     draws = fit.factors()["factors"]
     figure, panels = style.grid(
         draws.sizes["factor"], columns=1 + (draws.sizes["factor"] > 4), height=1.9

@@ -1,22 +1,19 @@
 """Each parameter's posterior against its prior."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from atsm_bayes.errors import SpecificationError, unknown_name
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 from atsm_bayes.support.checks import name_list
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 _MOST_PANELS = 48
 
 
-def prior_and_posterior(fit: "Fit", *, names: Sequence[str] | None = None) -> Figure:
+def prior_and_posterior(fit: FitOutputs, *, names: Sequence[str] | None = None) -> Figure:
     """`names` are parameters, or rows of the summary. By default, the first 48 free elements."""
     if fit.kind == "estimate":
         raise SpecificationError("A point estimate has no prior or posterior: sample the model.")

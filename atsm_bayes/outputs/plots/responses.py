@@ -1,19 +1,16 @@
 """Impulse responses, with a row for each shock."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 from atsm_bayes.outputs.plots.history import spread_out
 
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
-
 
 def responses(
-    fit: "Fit",
+    fit: FitOutputs,
     *,
     horizon: int = 60,
     maturities: Sequence[float] | None = None,

@@ -1,19 +1,16 @@
 """The model's conditional volatility of yields, beside a GARCH model's."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from atsm_bayes.data.gaps import fill_yields, principal_weights
 from atsm_bayes.errors import notify, unknown_name
-from atsm_bayes.families.shared import guesses
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import style
 from atsm_bayes.support.checks import maturity_list
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 _STATES = ("filtered", "smoothed")
 _FEWEST_DATES = 30
@@ -27,11 +24,11 @@ def garch_volatility(yields: pd.DataFrame, maturity: float) -> pd.Series | None:
     """
     from arch import arch_model
 
-    filled, own = guesses.fill_yields(yields.to_numpy()), yields[maturity].to_numpy()
+    filled, own = fill_yields(yields.to_numpy()), yields[maturity].to_numpy()
     usable = ~np.isnan(own[1:] + own[:-1])
     if usable.sum() < _FEWEST_DATES:
         return None
-    components = filled @ guesses.principal_weights(filled, 3).T
+    components = filled @ principal_weights(filled, 3).T
     past = np.column_stack([np.ones(len(filled)), components])[:-1][usable]
     changes = np.diff(own)[usable]
     shocks = changes - past @ np.linalg.lstsq(past, changes)[0]
@@ -44,7 +41,7 @@ def garch_volatility(yields: pd.DataFrame, maturity: float) -> pd.Series | None:
 
 
 def volatility(
-    fit: "Fit",
+    fit: FitOutputs,
     *,
     maturities: Sequence[float] | float | None = None,
     states: str = "filtered",

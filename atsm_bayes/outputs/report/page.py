@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Mapping
 from importlib import resources
-from typing import TYPE_CHECKING
 
 import jinja2
 import pandas as pd
@@ -11,15 +10,14 @@ import xarray as xr
 
 from atsm_bayes.data.quoting import last_forecast_day, on_own_days
 from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.fit_outputs import FitOutputs
+from atsm_bayes.outputs.plots import draw
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.outputs.plots.style import png, tenor
 from atsm_bayes.outputs.report import words
 
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
-
-def _observed(fit: "Fit", month: float) -> str:
+def _observed(fit: FitOutputs, month: float) -> str:
     """The last yield, with its day if that is not the page's."""
     if month not in fit.data.maturities:
         return ""
@@ -31,25 +29,25 @@ def _observed(fit: "Fit", month: float) -> str:
 
 
 def render(
-    fit: "Fit",
+    fit: FitOutputs,
     forecast: xr.Dataset,
     title: str | None = None,
     images: Mapping[str, bytes] | None = None,
 ) -> str:
     """`images` are PNGs by kind of plot that have been drawn already."""
     kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
-    specification, summary = fit.model._specification, fit.summary()
+    caption, summary = fit._caption, fit.summary()
     if "macro" in forecast:
         kinds.append("macro-forecast")
-    if fit.kind != "estimate" and specification.is_defined:  # The prior's draws need the family.
+    if fit.kind != "estimate" and caption.has_family:  # The prior's draws need the family.
         kinds.append("parameters")
     pictures = {}
     for kind in kinds:
         options = {"forecast": forecast} if "forecast" in kind else {}
-        content = (images or {}).get(kind) or png(fit.plot(kind, **options), dpi=120)
+        content = (images or {}).get(kind) or png(draw(fit, kind, **options), dpi=120)
         pictures[kind] = base64.b64encode(content).decode()
     months = spread_out(forecast["maturity"].to_numpy().tolist(), 8)
-    now, ahead = latest_parts(fit._fitted, months), forecast.isel(horizon=-1)
+    now, ahead = latest_parts(fit._draws, months), forecast.isel(horizon=-1)
     rows = [
         {
             "maturity": tenor(month),
@@ -82,7 +80,7 @@ def render(
         pictures=pictures,
         convergence=words.convergence(fit),
         about=words.verdict(fit)[0],
-        specification=specification,
+        caption=caption,
         columns=shown,
         parameters=[
             (label, [words.number(x) for x in row]) for label, row in summary[shown].iterrows()

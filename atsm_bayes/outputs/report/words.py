@@ -1,17 +1,13 @@
 """Sentences about a fit, for the terminal and for the page."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from atsm_bayes.data.quoting import last_forecast_day, month_span
 from atsm_bayes.outputs.analysis.bands import quantile_array
 from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots.style import tenor
-
-if TYPE_CHECKING:
-    from atsm_bayes.api.fit import Fit
 
 
 def with_band(draws: xr.DataArray, words: str = "90% band ") -> str:
@@ -24,11 +20,11 @@ def interval(draws: xr.DataArray) -> str:
     return with_band(draws, "")
 
 
-def verdict(fit: "Fit") -> list[str]:
+def verdict(fit: FitOutputs) -> list[str]:
     """What was fitted to what, and whether it can be trusted."""
     dates, summary = fit.data.dates, fit.summary()
     lines = [
-        f"{fit.model.name} by {fit.method}: {len(dates)} {fit.data.frequency} dates from "
+        f"{fit._caption.name} by {fit.method}: {len(dates)} {fit.data.frequency} dates from "
         f"{month_span(fit.data)}, {len(fit.data.maturities)} maturities."
     ]
     if fit.kind == "estimate":
@@ -42,7 +38,7 @@ def verdict(fit: "Fit") -> list[str]:
             f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS "
             f"{summary['ess_bulk'].min():,.0f}"
         )
-        stats = fit._record.stats
+        stats = fit._stats
         if "diverging" in stats:
             figures += f", divergent draws {float(stats['diverging'].mean()):.2%}"
         figures += "."
@@ -59,10 +55,10 @@ def verdict(fit: "Fit") -> list[str]:
         if replaced := update.get("replaced_dates"):
             lines.append(f"Later values replaced {replaced} of the dates fitted, with no refit.")
         lines += [f"The fit has gone stale, as {update['stale']}."] * bool(update["stale"])
-    return lines + fit.problems
+    return lines + fit.problems + fit.details.get("cautions", [])
 
 
-def unfinished(fit: "Fit") -> list[str]:
+def unfinished(fit: FitOutputs) -> list[str]:
     """A sentence if the last period is unfinished, and otherwise none."""
     if not fit.data._ends_early():
         return []
@@ -73,7 +69,7 @@ def unfinished(fit: "Fit") -> list[str]:
     ]
 
 
-def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
+def headline(fit: FitOutputs, premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
     """The latest term premium, and the last forecast, at the premium's maturity."""
     latest = premium.isel(date=-1, maturity=0)
     maturity = float(latest["maturity"])
@@ -93,10 +89,10 @@ def headline(fit: "Fit", premium: xr.Dataset, forecast: xr.Dataset) -> list[str]
     ]
 
 
-def lead(fit: "Fit", forecast: xr.Dataset) -> str:
+def lead(fit: FitOutputs, forecast: xr.Dataset) -> str:
     """The page's opening sentences."""
-    maturity = fit._fitted.benchmark_maturity
-    now = latest_parts(fit._fitted, [maturity])
+    maturity = fit._draws.benchmark_maturity
+    now = latest_parts(fit._draws, [maturity])
     ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
     day = last_forecast_day(fit.data, forecast)
     fitted, expected = (float(now[name].median()) for name in ("yields", "expected_short_rate"))
@@ -108,7 +104,7 @@ def lead(fit: "Fit", forecast: xr.Dataset) -> str:
     )
 
 
-def convergence(fit: "Fit") -> list[str]:
+def convergence(fit: FitOutputs) -> list[str]:
     """Paragraphs for a reader who does not know the diagnostics."""
     if not fit.converged:
         opening = "No. The figures above may be wrong, for these reasons."

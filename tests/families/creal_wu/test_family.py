@@ -50,7 +50,7 @@ def test_every_method_is_finite_at_prior_draws(name, settings):
     problem, rng = at_start(name, **settings)[0], np.random.default_rng(0)
     points, tries = problem.draw_prior(rng, 200)
     process = problem.process(points)
-    short, long = process.loadings([3, 120]).at(process.draw_initial(rng)).T
+    short, long = process.pricing.yields([3, 120]).at(process.dynamics.draw_initial(rng)).T
     assert tries < 200 * 50
     assert 1 < np.median(short) < 7
     assert 0.3 < np.median(long - short) < 3
@@ -139,8 +139,8 @@ def test_proposition_4_volatility_loadings_are_zero_in_the_general_recursion(roo
 
     intercepts, slopes = general(a["transition_q"])
     assert np.abs(slopes[:, 0]).max() < 1e-10
-    np.testing.assert_allclose(intercepts, process.loadings(periods).intercept[0], atol=1e-10)
-    np.testing.assert_allclose(slopes, process.loadings(periods).slope[0], atol=1e-10)
+    np.testing.assert_allclose(intercepts, process.pricing.yields(periods).intercept[0], atol=1e-10)
+    np.testing.assert_allclose(slopes, process.pricing.yields(periods).slope[0], atol=1e-10)
     uncancelled = a["transition_q"].copy()
     uncancelled[1:, 0] = 0
     assert np.abs(general(uncancelled)[1][:, 0]).max() > 1e-5
@@ -151,9 +151,9 @@ def test_simulated_steps_have_the_stated_moments(name, settings):
     problem, _, point = at_start(name, **settings)
     process, rng, paths = problem.process(point), np.random.default_rng(0), 20_000
     state = process.paths(problem.family.panel, None)[:, -1]
-    steps = process.take(np.zeros(paths, int)).step(np.repeat(state, paths, axis=0), rng)
-    root = np.linalg.cholesky(process.shock_cov(state)[0])
-    standard = np.linalg.solve(root, (steps - process.dynamics().at(state)).T)
+    steps = process.take(np.zeros(paths, int)).dynamics.step(np.repeat(state, paths, axis=0), rng)
+    root = np.linalg.cholesky(process.dynamics.shock_cov(state)[0])
+    standard = np.linalg.solve(root, (steps - process.dynamics.mean().at(state)).T)
     np.testing.assert_allclose(standard.mean(axis=1), 0, atol=0.03)
     np.testing.assert_allclose(np.cov(standard), np.eye(len(root)), atol=0.05)
 
@@ -168,7 +168,7 @@ def test_later_yields_that_imply_negative_volatility_can_still_be_forecast():
     assert not np.isnan(log_density).any()
     with pytest.warns(ab.AtsmWarning, match="negative volatility factor"):
         last = process.draw_last(later, rng)
-    ahead = process.loadings([120]).at(process.step(last, rng))
+    ahead = process.pricing.yields([120]).at(process.dynamics.step(last, rng))
     assert ahead.mean() == pytest.approx(later.yields[120].iloc[-1], abs=0.3)
     assert 0.03 < ahead.std() < 0.5
 
@@ -181,9 +181,9 @@ def test_gaps_in_noisy_yields_are_integrated_out():
     problem, process = problem_of(ab.model("creal-wu-a1-3"), ragged), full.process(point)
     errors = (
         panel.yields.to_numpy()
-        - process.loadings(process.maturities).at(process.paths(panel, None))[0]
+        - process.pricing.yields(process.maturities).at(process.paths(panel, None))[0]
     )
-    (root,), lost = process.error_root(process.maturities), 0.0
+    (root,), lost = process.yield_block.measurement().error_root, 0.0
     for error, row in zip(errors[1:], yields[1:], strict=True):
         for sign, seen in ((1, [1, 2, 4]), (-1, [i for i in (1, 2, 4) if not np.isnan(row[i])])):
             if seen:
@@ -207,9 +207,9 @@ def test_a_nearly_singular_error_covariance_cannot_raise_the_likelihood():
 
 def test_a_grid_that_is_too_short_is_reported():
     problem, _, point = at_start("creal-wu-usv")
-    assert problem.process(point).problems(short_panel()) == []
+    assert problem.process(point).flaws(short_panel()) == []
     short = problem_of(ab.model("creal-wu-usv", grid_tail=1.0), short_panel()).process(point)
-    assert "grid_tail" in short.problems(short_panel())[0]
+    assert "grid_tail" in short.flaws(short_panel())[0].text
     with pytest.warns(ab.AtsmWarning, match="edge of the quadrature grid"):
         short.filter(short_panel())
 

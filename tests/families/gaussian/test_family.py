@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from atsm_bayes.inference.optimise import maximise
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.nuts import Nuts
 from atsm_bayes.outputs.analysis.simulation import observe, simulate_history
+from atsm_bayes.statespace.functions import Loadings
 from tests.helpers import fits
 from tests.helpers.shared_data import shared_file
 from tests.helpers.support import (
@@ -50,9 +52,12 @@ def at_start(**settings):
 def test_the_likelihood_is_the_dense_density_of_the_stored_process(settings):
     problem, free, process = at_start(**settings)
     arrays = {name: array[0] for name, array in process.arrays.items()}
-    yields, macro = process.loadings(process.maturities), process.macro()
+    yields, macro = (
+        process.pricing.yields(process.maturities),
+        Loadings(process.arrays["macro_intercept"], process.arrays["macro_loadings"]),
+    )
     dense = DenseGaussian(
-        process.observations(problem.family.panel),
+        process.seen(problem.family.panel),
         np.append(yields.intercept, macro.intercept),
         np.vstack([yields.slope[0], macro.slope[0]]),
         np.append(arrays["error_sd"] ** 2, 0 * macro.intercept),
@@ -72,15 +77,19 @@ def test_the_parameters_mean_what_their_names_say(settings):
     values, n = problem.values(problem.constrain(free)), settings.get("n_factors", 3)
     arrays, yields = (
         {k: x[0] for k, x in process.arrays.items()},
-        process.loadings(process.maturities),
+        process.pricing.yields(process.maturities),
     )
     weights, size = problem.family.weights[:n], len(values["mu"])
     np.testing.assert_allclose(weights @ yields.slope[0], np.eye(n, size), atol=1e-9)
     np.testing.assert_allclose(weights @ yields.intercept[0], 0, atol=1e-9)
-    assert process.loadings([1]).at(values["mu"][None]).item() == pytest.approx(
+    assert process.pricing.yields([1]).at(values["mu"][None]).item() == pytest.approx(
         values["mean_short_rate"].item()
     )
-    gap = process.dynamics().minus(process.dynamics("risk-neutral")).at(values["mu"][None])[0, :n]
+    gap = (
+        process.dynamics.mean()
+        .minus(process.dynamics.mean("risk-neutral"))
+        .at(values["mu"][None])[0, :n]
+    )
     prices = np.linalg.solve(np.linalg.cholesky(arrays["shock_cov"][:n, :n]), gap) * np.sqrt(12)
     np.testing.assert_allclose(prices, values["mean_risk_price"], atol=1e-8)
     roots = np.sort(np.linalg.eigvals(arrays["transition_q"]).real)[::-1]
@@ -101,7 +110,7 @@ def test_with_zero_prices_of_risk_the_premium_is_convexity_alone():
     model = ab.model(n_factors=1, restrictions={"Lambda": 0, "mean_risk_price": 0})
     with quietly():
         fit = model.estimate(us_panel(), starts=2)
-    estimate, process = fit.summary()["estimate"], fit._fitted.process
+    estimate, process = fit.summary()["estimate"], fit._draws.process
     root, rate_sd = (
         estimate["roots_Q[1]"],
         process.arrays["rate_loadings"][0, 0] * estimate["shock_sd[level]"],
@@ -129,7 +138,7 @@ def test_parameters_and_premia_are_recovered_from_simulated_data():
     assert errors.abs().max() < 3.5
     assert summary.loc["kappa_1", "sd"] < 0.05 / 5  # It is the data that speak, not the prior.
     bands = ab.quantiles(fit.term_premium([120])["term_premium"], (0.025, 0.975))
-    premium = truth.term_premium([120]).at(states).ravel()
+    premium = truth.pricing.term_premium([120]).at(states).ravel()
     assert ((bands["q2.5"] < premium) & (premium < bands["q97.5"])).mean() > 0.85
     assert np.corrcoef(bands["mean"], premium)[0, 1] > 0.8
 
@@ -197,7 +206,7 @@ def test_data_that_do_not_suit_the_model_are_refused():
 
 
 def test_fitting_one_panel_does_not_change_a_fit_to_another():
-    fit = ab.Fit(fits.estimate()._record)
+    fit = replace(fits.estimate())
     before = fit.forecast(3, seed=1)
     with quietly():
         fit.model.estimate(us_panel("1970", "1985", (12, 36, 60, 120), fits.MACRO), starts=1)

@@ -97,7 +97,7 @@ def test_prior_draws_are_stationary_and_their_mean_curve_rises(case):
     process = problem.process(problem.draw_prior(np.random.default_rng(0), 200)[0])
     assert np.abs(np.linalg.eigvals(process.arrays["transition"])).max() < 1
     assert np.isfinite(process.filter(problem.family.panel).log_density).all()
-    short, long = process.loadings([3, 120]).at(process.arrays["initial_mean"]).T
+    short, long = process.pricing.yields([3, 120]).at(process.arrays["initial_mean"]).T
     assert np.median(long - short) > 0
 
 

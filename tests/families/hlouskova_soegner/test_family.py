@@ -3,10 +3,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from atsm_bayes.moments import quasi_model
 
 import atsm_bayes as ab
 from atsm_bayes.backend.tape.entries import PythonEntry
+from atsm_bayes.moments import quasi_model
 from atsm_bayes.outputs.analysis.forecast import measure
 from atsm_bayes.outputs.analysis.simulation import simulate_history
 from tests.helpers.support import numerical_gradient, panel_of, problem_of, quietly, us_panel
@@ -73,7 +73,7 @@ def test_every_point_is_admissible_and_the_jacobian_is_right(m, d):
     assert tries < 100 * (100 if d == 5 else 12)
     process = problem.process(points)
     for states in (simulate_history(process, 5, rng), process.paths(us_panel(), rng)):
-        assert np.isfinite(process.loadings([0.5, 360]).at(states)).all()
+        assert np.isfinite(process.pricing.yields([0.5, 360]).at(states)).all()
         assert (states[..., :m] >= 0).all()
 
 
@@ -98,10 +98,15 @@ def test_the_process_has_its_stated_conditional_moments_and_expected_rates():
     problem, rng = shaped(1, 3), np.random.default_rng(0)
     process, state = problem.process(problem.point(A13)), np.array([[0.05, 1.0, -1.0]])
     many = process.take(np.zeros(100_000, int))
-    drawn, cov = many.step(state.repeat(100_000, 0), rng), process.shock_cov(state)[0]
+    drawn, cov = (
+        many.dynamics.step(state.repeat(100_000, 0), rng),
+        process.dynamics.shock_cov(state)[0],
+    )
     assert drawn[:, 0].min() >= 0
     sd = np.sqrt(cov.diagonal())
-    np.testing.assert_allclose(drawn.mean(0) / sd, process.dynamics().at(state)[0] / sd, atol=0.012)
+    np.testing.assert_allclose(
+        drawn.mean(0) / sd, process.dynamics.mean().at(state)[0] / sd, atol=0.012
+    )
     np.testing.assert_allclose(
         np.cov(drawn.T) / np.outer(sd, sd), cov / np.outer(sd, sd), atol=0.025
     )
@@ -110,7 +115,7 @@ def test_the_process_has_its_stated_conditional_moments_and_expected_rates():
         for _ in range(60):
             path.append(process.dynamics(measure_name).at(path[-1]))
         average = process.arrays["rate_intercept"] + np.trapezoid(np.sum(path, axis=(1, 2))) / 60
-        assert process.expected_rate([60], measure_name).at(state)[0] == pytest.approx(
+        assert process.pricing.expected_rate([60], measure_name).at(state)[0] == pytest.approx(
             average, abs=1e-3
         )
 

@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 
 from atsm_bayes.backend.jit import fixed_size
 from atsm_bayes.backend.linalg import exponential
-from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import backward_path, quasi_filter
+from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import quasi_filter
 from atsm_bayes.families.hlouskova_soegner.ops import (
     Diffusion,
     abscissa,
@@ -21,6 +21,7 @@ from atsm_bayes.families.hlouskova_soegner.polynomial_moments import (
     stationary_moments,
 )
 from atsm_bayes.ops import yield_moments
+from atsm_bayes.statespace.kalman.backward import backward_path
 from tests.helpers.diffusions import TABLE_1, evaluate, one_factor
 from tests.helpers.support import DenseGaussian, check_gradient
 
@@ -162,7 +163,7 @@ def test_the_filter_and_smoother_are_exact_with_no_square_root_factor():
     system = system_of(0)
     dense, results = DenseGaussian(*system[:7], *system[8:]), quasi_filter(fixed_size(3), *system)
     assert results[-1].sum() == pytest.approx(dense.loglik(), rel=1e-12)
-    path = partial(backward_path, fixed_size(3), *results[:4], system[5])
+    path = partial(backward_path, fixed_size(3), *results[:2], *system[4:8])
     mean, cov = dense.smoothed()
     close(path(np.zeros((12, 3))), mean)
     root = np.array([(path(unit.reshape(12, 3)) - mean).ravel() for unit in np.eye(36)])

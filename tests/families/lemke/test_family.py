@@ -68,7 +68,7 @@ def test_the_reported_symbols_price_bonds_by_the_papers_formula():
             weights @ np.exp(variances @ exposure**2 / 2 - means @ exposure)
         )
         b = 1 + found["kappa"] * b
-    intercept, slope = problem.process(point).loadings([60])
+    intercept, slope = problem.process(point).pricing.yields([60])
     assert intercept.item() == pytest.approx(1200 * a / 60, rel=1e-9)
     np.testing.assert_allclose(slope[0, 0], b / 60)
 

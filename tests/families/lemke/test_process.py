@@ -23,7 +23,7 @@ PANEL = panel_of(YIELDS, [3, 24, 120])
 @pytest.fixture(scope="module")
 def exact():
     process = mixture_process()
-    intercept, slope = process.loadings(process.maturities)
+    intercept, slope = process.pricing.yields(process.maturities)
     names = ("transition", "log_weights", "means", "covs", "start_mean", "start_cov")
     arrays = (process.arrays[name][0] for name in names)
     return Enumeration(YIELDS, intercept[0], slope[0], np.full(3, 0.09), *arrays)
@@ -51,7 +51,7 @@ def test_paths_have_the_joint_law_of_the_states(exact, degree):
 def test_the_last_state_is_drawn_from_the_mixture_and_not_from_one_gaussian():
     gaps = np.vstack([YIELDS[:2], np.full((1, 3), np.nan)])
     process = mixture_process(6000, 3)
-    intercept, slope = process.take([0]).loadings(process.maturities)
+    intercept, slope = process.take([0]).pricing.yields(process.maturities)
     names = ("transition", "log_weights", "means", "covs", "start_mean", "start_cov")
     exact = Enumeration(
         gaps, intercept[0], slope[0], np.full(3, 0.09), *(process.arrays[n][0] for n in names)
@@ -82,16 +82,20 @@ def test_equal_components_are_the_gaussian_process(first_error):
         "initial_cov": transition @ arrays["start_cov"] @ transition.mT + cov,
     }
     gaussian = GaussianProcess(arrays | own, 1, process.maturities, process.factors, [])
-    np.testing.assert_allclose(process.loadings([1, 360])[0], gaussian.loadings([1, 360])[0])
+    np.testing.assert_allclose(
+        process.pricing.yields([1, 360])[0], gaussian.pricing.yields([1, 360])[0]
+    )
     np.testing.assert_allclose(process.paths(PANEL, None), gaussian.paths(PANEL, None), atol=1e-7)
 
 
 def test_steps_have_the_stated_mean_and_covariance():
     process, start = mixture_process(200_000), np.tile([1.0, -1.0], (200_000, 1))
-    states = process.step(start, np.random.default_rng(0))
-    np.testing.assert_allclose(states.mean(axis=0), process.dynamics().at(start)[0], atol=0.005)
-    np.testing.assert_allclose(np.cov(states.T), process.shock_cov(start)[0], atol=0.006)
-    first = process.draw_initial(np.random.default_rng(1))
+    states = process.dynamics.step(start, np.random.default_rng(0))
+    np.testing.assert_allclose(
+        states.mean(axis=0), process.dynamics.mean().at(start)[0], atol=0.005
+    )
+    np.testing.assert_allclose(np.cov(states.T), process.dynamics.shock_cov(start)[0], atol=0.006)
+    first = process.dynamics.draw_initial(np.random.default_rng(1))
     np.testing.assert_allclose(np.cov(first.T), process.arrays["start_cov"][0], atol=0.01)
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from atsm_bayes.moments import MomentModel
 from scipy import optimize, signal, stats
 
 import atsm_bayes as ab
 from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
+from atsm_bayes.moments import MomentModel
 from tests.helpers.instruments import (
     iterated_weight,
     iv_conditions,

@@ -1,7 +1,6 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from atsm_bayes.moments import MomentModel
 from pytensor.compile.ops import wrap_py
 from pytensor.gradient import disconnected_grad
 from scipy import stats
@@ -15,6 +14,7 @@ from atsm_bayes.families.shared.moments.sweeps import Jump, merge, split
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.moments import MomentModel
 from tests.helpers.instruments import (
     iterated_weight,
     iv_conditions,

@@ -110,10 +110,11 @@ def test_disagreeing_chains_and_divergences_are_each_reported():
     sound = diagnostics.summarise(draws, ["x"])
     assert diagnostics.problems(sound, {"diverging": np.arange(1000) < 10}) == []
     assert (
-        "1.1% of the draws" in diagnostics.problems(sound, {"diverging": np.arange(1000) < 11})[0]
+        "1.1% of the draws"
+        in diagnostics.problems(sound, {"diverging": np.arange(1000) < 11})[0].text
     )
     draws[0] += 0.6
-    assert "R-hat" in diagnostics.problems(diagnostics.summarise(draws, ["x"]), {})[0]
+    assert "R-hat" in diagnostics.problems(diagnostics.summarise(draws, ["x"]), {})[0].text
 
 
 def test_the_inefficiency_factor_of_an_autoregression():

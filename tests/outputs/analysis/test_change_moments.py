@@ -7,7 +7,7 @@ from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.lemke.process import MixtureProcess
 from atsm_bayes.outputs.analysis.change_moments import change_moments
 from atsm_bayes.outputs.analysis.components import components
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.simulation import simulate_history
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from tests.helpers.mixtures import mixture_process
@@ -20,7 +20,7 @@ class NoClosedForm(MixtureProcess):
 
 
 def fitted(process, panel=None):
-    return Fitted(process, panel or us_panel(), (1, process.n_draws))
+    return ProcessDraws(process, panel or us_panel(), (1, process.n_draws))
 
 
 def gaussian(*transitions):
@@ -35,7 +35,7 @@ def gaussian(*transitions):
 def test_the_closed_form_matches_a_plain_simulation():
     process = mixture_process(4000)
     states = simulate_history(process, 300, np.random.default_rng(0))[:, 50:]
-    changes = np.diff(process.loadings(process.maturities).at(states), axis=1).reshape(-1, 3)
+    changes = np.diff(process.pricing.yields(process.maturities).at(states), axis=1).reshape(-1, 3)
     found = change_moments(fitted(process.take([0])), None).squeeze()
     assert found.attrs["method"] == "closed form"
     np.testing.assert_allclose(found["variance"], changes.var(axis=0), rtol=0.01)
@@ -64,7 +64,7 @@ def test_gaussian_moments_at_stable_unit_and_explosive_roots():
         found = change_moments(fitted(process), 24).squeeze()
     assert (found["skewness"] == 0).all()
     assert (found["excess_kurtosis"] == 0).all()
-    slope, cov = process.loadings([24]).slope[0, 0], process.arrays["shock_cov"][0]
+    slope, cov = process.pricing.yields([24]).slope[0, 0], process.arrays["shock_cov"][0]
     levels = linalg.solve_discrete_lyapunov(stable, cov)
     expected = [2 * slope @ (levels - stable @ levels) @ slope, slope @ cov @ slope, np.nan]
     np.testing.assert_allclose(found["variance"], expected, rtol=1e-8)
@@ -74,7 +74,7 @@ def test_components_point_to_the_date_of_a_jump():
     process = mixture_process(2, error_sd=np.full(3, 0.05))
     states = np.zeros((2, 12, 2))
     states[:, 8:, 1] = 2.5 * 0.7 ** np.arange(4)
-    panel = panel_of(process.loadings(process.maturities).at(states)[0], process.maturities)
+    panel = panel_of(process.pricing.yields(process.maturities).at(states)[0], process.maturities)
     probability = components(fitted(process, panel))["probability"]
     assert probability.dims == ("chain", "draw", "date", "component")
     np.testing.assert_allclose(probability.sum("component"), 1)

@@ -1,6 +1,5 @@
 """What a fit says of maturities that it has not seen, and of a long run that it lacks."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 
 import atsm_bayes as ab
 from tests.helpers import fits
+from tests.helpers.measures import with_arrays
 from tests.helpers.shared_data import shared_file
 from tests.helpers.support import quietly, us_panel
 
@@ -82,9 +82,7 @@ def test_explosive_physical_dynamics_have_no_long_run_mean():
 
 
 def test_explosive_changes_have_no_moments_even_by_simulation(monkeypatch):
-    record = fits.estimate()._record
-    arrays = record.process.arrays | {"transition": 1.001 * np.eye(3)[None]}
-    monkeypatch.setattr(type(record.process), "shock_cumulants", lambda self: None)
-    fit = ab.Fit(replace(record, process=replace(record.process, arrays=arrays)))
+    fit = with_arrays(fits.estimate(), {"transition": 1.001 * np.eye(3)[None]})
+    monkeypatch.setattr(type(fit._draws.process.dynamics), "shock_cumulants", lambda self: None)
     with pytest.warns(ab.AtsmWarning, match="explosive"):
         assert fit.change_moments().to_dataarray().isnull().all()

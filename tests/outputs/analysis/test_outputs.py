@@ -16,12 +16,12 @@ PATHS = 40_000
 
 def dense_with_future(fit, future):
     """The estimate's joint normal law over its last 30 dates and the rows of `future`."""
-    process = fit._fitted.process
+    process = fit._draws.process
     arrays = {name: array[0] for name, array in process.arrays.items()}
     mean, cov = process.last_moments(fit.data.select(end=fit.data.dates[-31]))
-    yields, transition = process.loadings(process.maturities), arrays["transition"]
+    yields, transition = process.pricing.yields(process.maturities), arrays["transition"]
     dense = DenseGaussian(
-        np.vstack([process.observations(fit.data)[-30:], future]),
+        np.vstack([process.seen(fit.data)[-30:], future]),
         np.append(yields.intercept, 0),
         np.vstack([yields.slope[0], arrays["macro_loadings"]]),
         np.append(arrays["error_sd"] ** 2, 0),
@@ -50,7 +50,9 @@ def test_forecasts_carry_state_shock_and_measurement_uncertainty():
     assert forecast["yields"].dims == ("chain", "draw", "horizon", "maturity")
     assert str(forecast["date"].to_numpy()[-1])[:10] == "2006-04-30"
     assert_normal_draws(draws_of(forecast["factors"]).reshape(PATHS, -1), mean, cov)
-    intercept, slope = (x[0] for x in fit._fitted.process.loadings(fit.data.maturities.tolist()))
+    intercept, slope = (
+        x[0] for x in fit._draws.process.pricing.yields(fit.data.maturities.tolist())
+    )
     errors = fit.summary().loc["error_sd", "estimate"] ** 2 * np.eye(6)
     expected = intercept + slope @ mean[:3], slope @ cov[:3, :3] @ slope.T + errors
     assert_normal_draws(draws_of(forecast["yields"])[:, 0], *expected)
@@ -84,7 +86,7 @@ def test_a_spread_is_met_by_every_draw_at_maturities_that_were_not_fitted():
 def test_particles_agree_with_exact_conditioning_and_report_their_size(monkeypatch):
     fit, given = fits.estimate(), {3: [4.2, None, 4.6], 120: {4: 4.9}}
     exact = draws_of(fit.forecast(5, given=given, draws=PATHS, seed=1)["yields"])
-    kind, moments = type(fit._fitted.process), fit._fitted.process.last_moments(fit.data)
+    kind, moments = type(fit._draws.process), fit._draws.process.last_moments(fit.data)
     monkeypatch.setattr(kind, "last_moments", lambda self, panel: None)
     monkeypatch.setattr(
         kind,
@@ -116,11 +118,13 @@ def test_event_probabilities_are_the_share_of_paths():
 
 def test_expected_rates_and_excess_returns_match_a_simulation():
     fit = fits.estimate()
-    process, state = fit._fitted.process, fit._fitted.states[:, -1]
+    process, state = fit._draws.process, fit._draws.states[:, -1]
     states = simulate_states(
         process.spread(PATHS), state.repeat(PATHS, 0), 59, np.random.default_rng(1)
     )
-    rates = process.loadings([1]).at(np.hstack([state[None], states.mean(axis=0)[None]])).ravel()
+    rates = (
+        process.pricing.yields([1]).at(np.hstack([state[None], states.mean(axis=0)[None]])).ravel()
+    )
     now = {"date": -1, "chain": 0, "draw": 0, "maturity": 0}
     assert float(fit.term_premium(60)["expected_short_rate"][now]) == pytest.approx(
         rates.mean(), abs=0.02
@@ -133,14 +137,14 @@ def test_expected_rates_and_excess_returns_match_a_simulation():
     parts = forward["expected_short_rate"] + forward["risk_premium"] + forward["convexity"]
     assert float(parts) == pytest.approx(float(forward["rate"]))
     assert float(forward["convexity"]) < 0
-    returns = 5 * curve[3] - 4 * process.loadings([48]).at(states[None, :, 11]) - curve[1]
+    returns = 5 * curve[3] - 4 * process.pricing.yields([48]).at(states[None, :, 11]) - curve[1]
     assert float(fit.excess_returns(60)["excess_return"][now]) == pytest.approx(
         returns.mean(), abs=0.06
     )
 
     # A log-normal bond's Sharpe ratio is its exposure times the prices of risk.
-    exposure = -process.loadings([59]).slope[0, 0]
-    drift_gap = process.dynamics().minus(process.dynamics("risk-neutral")).at(state)[0]
+    exposure = -process.pricing.yields([59]).slope[0, 0]
+    drift_gap = process.dynamics.mean().minus(process.dynamics.mean("risk-neutral")).at(state)[0]
     expected = (
         exposure @ drift_gap / np.sqrt(exposure @ process.arrays["shock_cov"][0] @ exposure / 12)
     )
@@ -158,13 +162,13 @@ def test_the_factors_contributions_add_up_to_the_premium():
 
 def test_responses_are_regressions_of_simulated_paths_on_their_shocks():
     fit = fits.estimate()
-    process = fit._fitted.process
+    process = fit._draws.process
     states = simulate_states(
         process.spread(PATHS), np.zeros((PATHS, 3)), 13, np.random.default_rng(1)
     )
     shocks, later = (
         states[:, 0] - states[:, 0].mean(axis=0),
-        process.loadings([60]).at(states[None, :, 12]),
+        process.pricing.yields([60]).at(states[None, :, 12]),
     )
     general = (
         fit.responses(12, 60, shocks="generalised")["yields"].sel(horizon=12).to_numpy().ravel()
@@ -195,7 +199,7 @@ def test_an_update_filters_the_new_dates_and_leaves_the_fit_alone():
     updated = fit.update(whole.select("2006-01", "2006-01")).update(whole.select("2005-06"))
     assert (fit.data.dates[-1].month, updated.details["update"]["new_dates"]) == (12, 6)
     assert updated.details["update"]["stale"] == ""
-    future = fit._fitted.process.observations(whole)[-6:]
+    future = fit._draws.process.seen(whole)[-6:]
     factors = draws_of(updated.factors()["factors"])[0, -6:]
     np.testing.assert_allclose(factors.ravel(), dense_with_future(fit, future)[0], atol=1e-7)
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.errors import DataError, LimitError, SpecificationError
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import measure
 from atsm_bayes.outputs.analysis.predictive_checks import predictive_checks
 from atsm_bayes.outputs.analysis.sample_features import ChangeGrid
@@ -26,7 +26,7 @@ def sample(dates=300, seed=0):
 
 def check(yields, process=PROCESS, draws=100, data=None):
     panel = panel_of(yields, MONTHS)
-    fitted = Fitted(process, panel.select(maturities=FITTED), (1, 1), True)
+    fitted = ProcessDraws(process, panel.select(maturities=FITTED), (1, 1), True)
     return predictive_checks(
         fitted, panel if data is None else data, draws, np.random.default_rng(1)
     )
@@ -65,7 +65,7 @@ def test_observed_features_match_pandas_and_scipy(checks):
 def test_features_of_residuals_match_a_direct_calculation(checks):
     yields, seen = sample(), checks.sel(source="observed", chain=0, draw=0)
     states = PROCESS.filter(panel_of(yields, MONTHS).select(maturities=FITTED)).mean[0]
-    intercept, slope = (part[0] for part in PROCESS.loadings(MONTHS))
+    intercept, slope = (part[0] for part in PROCESS.pricing.yields(MONTHS))
     errors = yields - intercept - states @ slope.T
     np.testing.assert_allclose(seen["fit_bias"], np.nanmean(errors, axis=0))
     np.testing.assert_allclose(seen["fit_rmse"], np.sqrt(np.nanmean(errors**2, axis=0)))
@@ -89,7 +89,7 @@ def test_the_true_model_passes(checks):
 
 
 def test_thin_tails_and_wrong_dynamics_are_caught():
-    cov = PROCESS.shock_cov(np.zeros((1, 2)))[0]
+    cov = PROCESS.dynamics.shock_cov(np.zeros((1, 2)))[0]
     wrong = {"covs": [cov, cov], "means": np.zeros((2, 2)), "transition": np.diag([0.95, 0.1])}
     found = check(sample(), mixture_process(error_sd=np.full(3, 0.05), **wrong), 40)
     assert p_values(found["change_excess_kurtosis"])[0] == 0

@@ -64,7 +64,7 @@ def test_staleness_divides_out_the_values_replaced():
     fit, whole = posterior(), daily.panel(end="2020-04-30", frequency="monthly").select(macro=[])
     with quietly():
         updated = fit.update(whole)
-    new, old = (fit._record.process.filter(x).log_density.sum(axis=1) for x in (whole, fit.data))
+    new, old = (fit._draws.process.filter(x).log_density.sum(axis=1) for x in (whole, fit.data))
     expected = 1 / np.sum(softmax(new - old) ** 2) / len(new)
     assert updated.details["update"]["effective_share"] == pytest.approx(expected)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.outputs.analysis.draws import Fitted
+from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import forecast
 from atsm_bayes.outputs.analysis.prices_of_risk import prices_of_risk
 from atsm_bayes.outputs.analysis.volatility import volatility
@@ -17,13 +17,13 @@ from tests.helpers.creal_wu import MACRO, at_start, estimated, simulate
 
 def fitted_at_start(name, **settings):
     problem, _, point = at_start(name, **settings)
-    return Fitted(problem.process(point), problem.family.panel, (1, 1), is_estimate=True)
+    return ProcessDraws(problem.process(point), problem.family.panel, (1, 1), is_estimate=True)
 
 
 def test_a_gaussian_model_has_constant_volatility_and_the_textbook_prices():
     fitted = fitted_at_start("gaussian", macro=MACRO)
     process, arrays = fitted.process, {k: x[0] for k, x in fitted.process.arrays.items()}
-    (slope,) = process.loadings([60]).slope[0]
+    (slope,) = process.pricing.yields([60]).slope[0]
     for variable in volatility(fitted, [60]).values():
         np.testing.assert_allclose(variable, np.sqrt(slope @ arrays["shock_cov"] @ slope))
     prices = prices_of_risk(fitted)
@@ -42,7 +42,7 @@ def test_forecasts_are_as_wide_as_the_filtered_volatility(name):
         process = replace(
             process, arrays={**process.arrays, "base_cov": process.arrays["base_cov"] / 3}
         )
-    fitted = Fitted(process, problem.family.panel, (1, 1), is_estimate=True)
+    fitted = ProcessDraws(process, problem.family.panel, (1, 1), is_estimate=True)
     sd = volatility(fitted, [120])["filtered"].squeeze().to_series().iloc[2:]
     assert sd.max() > 1.2 * sd.min()
     for date in (sd.idxmin(), sd.idxmax()):
@@ -71,7 +71,11 @@ def test_the_three_prices_of_risk_are_those_of_appendix_d():
     np.testing.assert_allclose(prices["gamma"][:, 0], lambda_h / np.sqrt(v["nu_h"] + counts))
     np.testing.assert_allclose(prices["poisson"][:, 0], Lambda_h * h / scale / np.sqrt(counts))
     process = fitted.process
-    premia = process.dynamics().minus(process.dynamics("risk-neutral")).at(fitted.states)[0, :, 1:]
+    premia = (
+        process.dynamics.mean()
+        .minus(process.dynamics.mean("risk-neutral"))
+        .at(fitted.states)[0, :, 1:]
+    )
     premia -= np.outer(scale * lambda_h + Lambda_h * h, v["Sigma_fh"])
     cov = v["Sigma_0f"] @ v["Sigma_0f"].T + h[:, None, None] * v["Sigma_if"] @ v["Sigma_if"].mT
     expected = np.linalg.solve(np.linalg.cholesky(cov), premia[..., None])[..., 0]

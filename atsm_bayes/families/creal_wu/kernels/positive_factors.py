@@ -68,32 +68,3 @@ def complementary_adjoint(
         for j in range(m):
             matrix_bar[i, j] = offset_bar[i] * x[j]
     return products_bar, offset_bar, matrix_bar
-
-
-@kernel
-def cholesky(cov: Array) -> Array:
-    """NaN unless `cov` is positive definite."""
-    root = np.zeros(cov.shape)
-    for i in range(cov.shape[0]):
-        for j in range(i + 1):
-            rest = 0.5 * (cov[i, j] + cov[j, i])
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            root[i, j] = np.sqrt(rest) if i == j else rest / root[j, j]
-    return root
-
-
-@kernel
-def cholesky_adjoint(cov: Array, root_bar: Array) -> Array:
-    root, carried, cov_bar = cholesky(cov), root_bar.copy(), np.zeros(cov.shape)
-    for i in range(cov.shape[0] - 1, -1, -1):
-        for j in range(i, -1, -1):
-            rest_bar = carried[i, j] / root[j, j] * (0.5 if i == j else 1.0)
-            if i != j:
-                carried[j, j] -= rest_bar * root[i, j]
-            for k in range(j):
-                carried[i, k] -= rest_bar * root[j, k]
-                carried[j, k] -= rest_bar * root[i, k]
-            cov_bar[i, j] += 0.5 * rest_bar
-            cov_bar[j, i] += 0.5 * rest_bar
-    return cov_bar

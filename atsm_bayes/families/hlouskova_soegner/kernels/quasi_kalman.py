@@ -10,51 +10,17 @@ Updates are in information form, which costs the same for any number of yields.
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, inlined, kernel, span, work_matrix, work_vector
-from atsm_bayes.backend.linalg.kernels import multiply_into, symmetrise_into
+from atsm_bayes.backend.jit import Size, count, kernel, span, work_matrix, work_vector
+from atsm_bayes.backend.linalg.kernels import (
+    invert_positive,
+    row_dot,
+    sandwich_into,
+    symmetrise_into,
+)
+from atsm_bayes.statespace.kalman.backward import positive_level
 from atsm_bayes.support.types import Array
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
-
-
-@inlined
-def _invert_in_place(d: int, matrix: Array) -> float:
-    """Gives the determinant, or NaN unless the matrix is positive definite."""
-    determinant = 1.0
-    for k in range(d):
-        pivot = matrix[k, k]
-        determinant *= pivot if pivot > 0.0 else np.nan
-        reciprocal = 1.0 / pivot
-        matrix[k, k] = 1.0
-        for j in range(d):
-            matrix[k, j] *= reciprocal
-        for i in range(d):
-            if i != k:
-                factor = matrix[i, k]
-                matrix[i, k] = 0.0
-                for j in range(d):
-                    matrix[i, j] -= factor * matrix[k, j]
-    return determinant
-
-
-@inlined
-def _sandwich(d: int, outer: Array, inner: Array, half: Array, out: Array) -> None:
-    """half = outer @ inner, and out = half @ outer', for a symmetric `inner`."""
-    multiply_into(d, outer, inner, half)
-    for i in range(d):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(d):
-                total += half[i, k] * outer[j, k]
-            out[i, j] = out[j, i] = total
-
-
-@inlined
-def _dot(d: int, matrix: Array, row: int, vector: Array) -> float:
-    total = 0.0
-    for j in range(d):
-        total += matrix[row, j] * vector[j]
-    return total
 
 
 @kernel
@@ -101,36 +67,38 @@ def quasi_filter(
                     for j in range(d):
                         information[i, j] += weights[r] * design[r, i] * design[r, j]
         for r in span(0, p):
-            surprises[r] = y[t, r] - obs_intercept[r] - _dot(d, design, r, mean) if seen[r] else 0.0
+            surprises[r] = (
+                y[t, r] - obs_intercept[r] - row_dot(d, design, r, mean) if seen[r] else 0.0
+            )
             for i in range(d):
                 score[i] += weights[r] * surprises[r] * design[r, i]
 
-        determinant = _invert_in_place(d, ahead)
+        determinant = invert_positive(d, ahead)
         for i in range(d):
             for j in range(d):
                 precisions[t, i, j] = ahead[i, j]
                 filtered[i, j] = ahead[i, j] + information[i, j]
-        determinant *= _invert_in_place(d, filtered)
+        determinant *= invert_positive(d, filtered)
         for i in range(d):
-            updates[t, i] = update[i] = _dot(d, filtered, i, score)
+            updates[t, i] = update[i] = row_dot(d, filtered, i, score)
         # A sum of squares, where the usual difference of two would lose digits.
         distance = 0.0
         for r in span(0, p):
-            distance += weights[r] * (surprises[r] - _dot(d, design, r, update)) ** 2
+            distance += weights[r] * (surprises[r] - row_dot(d, design, r, update)) ** 2
         for i in range(d):
-            distance += update[i] * _dot(d, ahead, i, update)
+            distance += update[i] * row_dot(d, ahead, i, update)
             means[t, i] = score[i] = mean[i] + update[i]
             for j in range(d):
                 covs[t, i, j] = filtered[i, j]
         log_density[t] = -0.5 * (constant + np.log(determinant) + distance)
 
-        _sandwich(d, transition, filtered, half, ahead)
+        sandwich_into(d, transition, filtered, half, ahead)
         for i in range(d):
-            mean[i] = intercept[i] + _dot(d, transition, i, score)
+            mean[i] = intercept[i] + row_dot(d, transition, i, score)
             for j in range(d):
                 ahead[i, j] += 0.5 * (cov[i, j] + cov[j, i])
         for k in span(0, len(cov_slopes)):
-            level = 0.5 * (means[t, k] + np.sqrt(means[t, k] ** 2 + covs[t, k, k]))
+            level = positive_level(means[t, k], covs[t, k, k])
             for i in range(d):
                 for j in range(d):
                     ahead[i, j] += 0.5 * level * (cov_slopes[k, i, j] + cov_slopes[k, j, i])
@@ -175,10 +143,10 @@ def quasi_loglik(
         t = np.uint64(n - 1) - back
         loglik += log_density[t]
         for i in range(d):
-            mean[i], state_bar[i] = means[t, i], _dot(d, flipped, i, mean_bar)
+            mean[i], state_bar[i] = means[t, i], row_dot(d, flipped, i, mean_bar)
             for j in range(d):
                 filtered[i, j], precision[i, j] = covs[t, i, j], precisions[t, i, j]
-        _sandwich(d, flipped, ahead_bar, half, inner)
+        sandwich_into(d, flipped, ahead_bar, half, inner)
         for i in range(d):
             intercept_bar[i] += mean_bar[i]
             for j in range(d):
@@ -197,16 +165,16 @@ def quasi_loglik(
             state_bar[h] += level_bar * level / root
             inner[h, h] += 0.25 * level_bar / root
 
-        _sandwich(d, filtered, inner, half, outer)
+        sandwich_into(d, filtered, inner, half, outer)
         for i in range(d):
-            shift[i] = _dot(d, filtered, i, state_bar)
+            shift[i] = row_dot(d, filtered, i, state_bar)
             for j in range(d):
                 outer[i, j] = -outer[i, j] - 0.5 * filtered[i, j]
                 total_bar[i, j] += outer[i, j]
         for r in span(0, p):
             if y[t, r] == y[t, r]:
-                error = weights[r] * (y[t, r] - obs_intercept[r] - _dot(d, design, r, mean))
-                pull = error - weights[r] * _dot(d, design, r, shift)
+                error = weights[r] * (y[t, r] - obs_intercept[r] - row_dot(d, design, r, mean))
+                pull = error - weights[r] * row_dot(d, design, r, shift)
                 y_bar[t, r] = -pull
                 obs_intercept_bar[r] += pull
                 obs_var_bar[r] += error * (pull - 0.5 * error) - 0.5 * weights[r]
@@ -219,12 +187,12 @@ def quasi_loglik(
         for i in range(d):
             state_bar[i] = shift[i] + updates[t, i]
         for i in range(d):
-            mean_bar[i] = _dot(d, precision, i, state_bar)
+            mean_bar[i] = row_dot(d, precision, i, state_bar)
             for j in range(d):
                 inner[i, j] = (
                     0.5 * (state_bar[i] * state_bar[j] - shift[i] * shift[j]) - outer[i, j]
                 )
-        _sandwich(d, precision, inner, half, outer)
+        sandwich_into(d, precision, inner, half, outer)
         for i in range(d):
             for j in range(d):
                 ahead_bar[i, j] = outer[i, j] - 0.5 * precision[i, j]
@@ -239,39 +207,3 @@ def quasi_loglik(
         loglik if loglik < np.inf else -np.inf, y_bar, obs_intercept_bar, design_bar, obs_var_bar,
         intercept_bar, transition_bar, cov_bar, cov_slopes_bar, mean_bar, ahead_bar,
     )  # fmt: skip
-
-
-@kernel
-def backward_path(
-    size: Size,
-    means: Array,
-    covs: Array,
-    updates: Array,
-    precisions: Array,
-    transition: Array,
-    noise: Array,
-) -> Array:
-    """A joint draw of the path, from `quasi_filter`'s results. Zero noise gives its mean."""
-    n, d = len(means), count(size)
-    path, gap = means.copy(), work_vector(size)
-    left, half, gain = work_matrix(size), work_matrix(size), work_matrix(size)
-    for t in range(n - 1, -1, -1):
-        symmetrise_into(d, covs[t], left)
-        if t < n - 1:
-            multiply_into(d, transition, left, half)
-            multiply_into(d, precisions[t + 1], half, gain)
-            for k in range(d):
-                gap[k] = path[t + 1, k] - means[t + 1, k] + updates[t + 1, k]
-                for i in range(d):
-                    path[t, i] += gain[k, i] * gap[k]
-                    for j in range(d):
-                        left[i, j] -= gain[k, i] * half[k, j]
-        for k in range(d):
-            if left[k, k] > 1e-14 * covs[t, k, k]:
-                scale = 1.0 / np.sqrt(left[k, k])
-                for i in range(k, d):
-                    gap[i] = scale * left[i, k]
-                    path[t, i] += gap[i] * noise[t, k]
-                    for j in range(k + 1, i + 1):
-                        left[i, j] -= gap[i] * gap[j]
-    return path

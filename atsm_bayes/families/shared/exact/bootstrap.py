@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
-from atsm_bayes.errors import notify
+from atsm_bayes.errors import Flaw, notify
 from atsm_bayes.families.shared.exact.bias import corrected, estimate_bias
 from atsm_bayes.families.shared.exact.regressions import Regression, Regressions
 from atsm_bayes.inference.problem import Problem
@@ -147,6 +147,8 @@ def _record(result: Result, outcomes: Sequence[Array | str]) -> None:
             f"{failed} of {len(outcomes)} bootstrap replications failed and were left out ({why})."
         )
         if failed > _MOST_FAILED * len(outcomes):
-            result.problems.append(f"{message} Restrict the model, or sample it with a prior.")
+            result.problems.append(
+                Flaw("bootstrap", f"{message} Restrict the model, or sample it with a prior.")
+            )
         else:
             notify(message)

@@ -20,7 +20,7 @@ from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.errors import DataError
 from atsm_bayes.families.base import Family, Labelled, choose_macro
 from atsm_bayes.families.shared.exact.output_gap import with_output_gap
-from atsm_bayes.families.shared.exact.process import combined
+from atsm_bayes.families.shared.exact.process import ExactProcess, combined
 from atsm_bayes.families.shared.exact.regressions import (
     Block,
     Regression,
@@ -34,10 +34,17 @@ from atsm_bayes.families.shared.settings import check_factors
 from atsm_bayes.inference.prior.parameters import Coords
 from atsm_bayes.inference.prior.transforms import Values
 from atsm_bayes.statespace.ops import gaussian_loadings
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Tensor
 
 type Guess = Mapping[str, Any]
+
+METHODS = {
+    "mcse": "atsm_bayes.families.shared.exact.mcse:estimate",
+    "ml": "atsm_bayes.families.shared.exact.chen_scott:estimate",
+}
+#: The prior lets risk-neutral dynamics explode at no more than this rate, a year.
+FASTEST_GROWTH = 0.1
 
 
 class Structure(NamedTuple):
@@ -60,7 +67,7 @@ class Structure(NamedTuple):
 class ExactlyPriced(Family):
     """Its settings include `n_factors`, `exact` and `macro`."""
 
-    process = "exact"
+    process = ExactProcess
     #: Whether the macro equations have a constant and lagged yields.
     feedback: ClassVar[bool] = True
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.statespace.functions import Loadings, affine
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.process import Filtered
 from atsm_bayes.support.types import Array
@@ -19,11 +20,11 @@ class ObservedStates(GaussianProcess):
         states = self.revealed(panel)
         return super().paths(panel, rng) if states is None else states
 
-    def last_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
+    def _last(self, panel: YieldPanel) -> tuple[Array, Array]:
         # The last state depends on fewer dates than it has elements.
         recent = panel.select(start=panel.dates[-len(self.factors) :][0])
         if (states := self.revealed(recent)) is None:
-            return super().last_moments(panel)
+            return super()._last(panel)
         return states[:, -1], np.zeros_like(self.arrays["shock_cov"])
 
 
@@ -37,6 +38,10 @@ class ExactProcess(ObservedStates):
     kind = "exact"
 
     @property
+    def _fitted_yields(self) -> Loadings:
+        return affine(self.yield_block.mean, "Exact pricing", "price every yield with error")
+
+    @property
     def _n_macro_states(self) -> int:
         return len(self.factors) - self.arrays["exact_weights"].shape[1]
 
@@ -45,7 +50,7 @@ class ExactProcess(ObservedStates):
         return self._n_macro_states // len(self.series) if self.series else 1
 
     def revealed(self, panel: YieldPanel) -> Array | None:
-        seen, n, first = self.observations(panel), len(self.maturities), self._n_macro_states
+        seen, n, first = self.seen(panel), len(self.maturities), self._n_macro_states
         weights = self.arrays["exact_weights"][0]
         exact, macro = combined(seen[:, :n], weights), seen[:, n:]
         if np.isnan(exact).any() or np.isnan(macro).any():
@@ -53,8 +58,10 @@ class ExactProcess(ObservedStates):
         states, dates = np.zeros((self.n_draws, len(seen), len(self.factors))), np.arange(len(seen))
         # Lags from before the first date repeat it.
         lagged = np.hstack([macro[(dates - lag).clip(0)] for lag in range(self._lags)])
-        states[..., :first] = lagged - np.tile(self.macro().intercept, self._lags)[:, None]
-        loadings = self.loadings(self.maturities).combine(weights)
+        if self.series:
+            centre = np.tile(self.arrays["macro_intercept"], self._lags)
+            states[..., :first] = lagged - centre[:, None]
+        loadings = self._fitted_yields.combine(weights)
         per_portfolio = np.linalg.inv(loadings.slope[..., first:])
         states[..., first:] = (exact - loadings.at(states)) @ per_portfolio.mT
         return states
@@ -72,10 +79,10 @@ class ExactProcess(ObservedStates):
         """Of the macro series and the exact portfolios, on each date but the first."""
         first = self._n_macro_states
         shocked = np.r_[: len(self.series), first : len(self.factors)]
-        means = self.dynamics().combine(np.eye(len(self.factors))[shocked]).at(states[:, :-1])
+        means = self.dynamics.mean().combine(np.eye(len(self.factors))[shocked]).at(states[:, :-1])
         root = np.linalg.cholesky(self.arrays["shock_cov"][:, shocked][..., shocked])
         shocks = (states[:, 1:, shocked] - means) @ np.linalg.inv(root).mT
-        slopes = self.loadings(self.maturities).combine(self.arrays["exact_weights"][0]).slope
+        slopes = self._fitted_yields.combine(self.arrays["exact_weights"][0]).slope
         volume = np.linalg.slogdet(root)[1] + np.linalg.slogdet(slopes[..., first:])[1]
         return _standard_normal(shocks).sum(axis=-1) - volume[:, None]
 
@@ -85,7 +92,7 @@ class ExactProcess(ObservedStates):
             weights = np.linalg.inv(self.arrays["error_basis"][0])
         noisy = sd[0] != 0
         errors = combined(panel.yields.to_numpy(), weights[noisy])
-        errors = errors - self.loadings(self.maturities).combine(weights[noisy]).at(states)
+        errors = errors - self._fitted_yields.combine(weights[noisy]).at(states)
         sd = sd[:, None, noisy]
         terms = np.where(np.isnan(errors), 0.0, _standard_normal(errors / sd) - np.log(sd))
         return terms.sum(axis=-1) + np.linalg.slogdet(weights)[1]

@@ -12,7 +12,7 @@ import numpy as np
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.errors import DataError
-from atsm_bayes.statespace.process import symmetric_root
+from atsm_bayes.statespace.normals import symmetric_root
 from atsm_bayes.support.types import Array, Indices
 
 

@@ -19,7 +19,7 @@ from atsm_bayes.families.shared.exact.least_squares import levenberg_marquardt
 from atsm_bayes.families.shared.exact.regressions import collinear
 from atsm_bayes.families.shared.exact.rotations import shock_matrix
 from atsm_bayes.statespace.bond_recursion import gaussian_loadings
-from atsm_bayes.statespace.process import per_period
+from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Indices
 
 # How much more an exact portfolio weighs in a projection than the best-fitted other one.

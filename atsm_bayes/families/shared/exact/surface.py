@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from atsm_bayes.backend.tape import Tape
-from atsm_bayes.errors import EstimationError, notify
+from atsm_bayes.errors import EstimationError, Flaw, notify
 from atsm_bayes.families.shared.exact.least_squares import levenberg_marquardt, slopes_at
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.estimators.tables import optima_table
@@ -209,8 +209,12 @@ def result_of(surface: Surface, ends: Sequence[End], covariance: Array, **column
     problems = []
     if not best.converged:
         problems.append(
-            "The search stopped before it reached an optimum. Try more starts; if it still stops, "
-            "the data barely identify the model, so restrict it or sample it with a prior."
+            Flaw(
+                "optimiser",
+                "The search stopped before it reached an optimum. Try more starts; if it still "
+                "stops, the data barely identify the model, so restrict it or sample it with a "
+                "prior.",
+            )
         )
     if not best.normalised:
         notify(

@@ -10,7 +10,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from atsm_bayes.backend.linalg.ops import invert, matmul
-from atsm_bayes.errors import DataError, SpecificationError, notify
+from atsm_bayes.errors import DataError, Flaw, SpecificationError, notify
 from atsm_bayes.families.base import Family, Labelled
 from atsm_bayes.families.shared.moments.family import MomentFamily
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights, weigh, window_sums
@@ -203,12 +203,12 @@ class Conditions:
 
     def settle(
         self, target: str, rng: np.random.Generator, starts: int | None
-    ) -> tuple[Weights, Array | None, list[str]]:
+    ) -> tuple[Weights, Array | None, list[Flaw]]:
         """The final weights, any preliminary estimate in free coordinates, and any problems.
 
         `target` names the density of a criterion that preliminary estimates maximise.
         """
-        scheme, free, problems = self.weighting.scheme, None, list[str]()
+        scheme, free, problems = self.weighting.scheme, None, list[Flaw]()
         if self.observed is not None and (self.weighting.centred or scheme in ("cue", "diagonal")):
             weights = self._weights(self.observed)
         else:
@@ -222,7 +222,7 @@ class Conditions:
 
     def _iterate(
         self, target: str, rng: np.random.Generator, starts: int | None
-    ) -> tuple[Weights, Array, list[str]]:
+    ) -> tuple[Weights, Array, list[Flaw]]:
         problem, rough = self.problem, replace(self.weighting, scheme="diagonal")
         unit = np.eye(len(self.labels))
         first = self.criterion(Weights(unit, 0 * unit, 0), rough)
@@ -242,7 +242,11 @@ class Conditions:
             before, best = best, search(density(weights), [best.free])[0]
             if best.normal.distance(before.free) < _SETTLED:
                 return weights, best.free, []
-        return weights, best.free, ["The iterated weights did not settle: use weighting='cue'."]
+        return (
+            weights,
+            best.free,
+            [Flaw("optimiser", "The iterated weights did not settle: use weighting='cue'.")],
+        )
 
     def table(self, points: Array) -> pd.DataFrame:
         """Each condition's mean over a stack of points, and that in its own standard errors."""

@@ -9,6 +9,7 @@ from pytensor import grad
 
 from atsm_bayes.backend.tape import Tape
 from atsm_bayes.backend.tape.merge import merged
+from atsm_bayes.errors import Flaw
 from atsm_bayes.families.shared.moments.criterion import Conditions, Criterion
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights, weigh
 from atsm_bayes.inference.density import Density, behind_walls
@@ -58,13 +59,21 @@ def estimate(
             criterion.unconstrain(criterion.point(tied.values(tied.constrain(tied_best.free))))
         )
         if not tied_best.converged:
-            problems.append("Under the null the optimiser found no minimum: allow more rounds.")
+            problems.append(
+                Flaw(
+                    "optimiser", "Under the null the optimiser found no minimum: allow more rounds."
+                )
+            )
     optima = _minima(criterion, counted(frees, "Starts", progress), rounds)
     best, points = optima[0], criterion.constrain(np.array([optimum.free for optimum in optima]))
     if not best.converged:
         problems.append(
-            "The optimiser found no minimum, and the distance may fall toward a degenerate model. "
-            "Allow more rounds, add moments, fix parameters, or use sampler='quasi-bayes'."
+            Flaw(
+                "optimiser",
+                "The optimiser found no minimum, and the distance may fall toward a degenerate "
+                "model. Allow more rounds, add moments, fix parameters, or use "
+                "sampler='quasi-bayes'.",
+            )
         )
     tests["J"] = (-2 * best.value, weights.rank - problem.size)
     if null is not None:

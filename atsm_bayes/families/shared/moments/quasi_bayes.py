@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.errors import SpecificationError, notify, unknown_name
+from atsm_bayes.errors import Flaw, SpecificationError, notify, unknown_name
 from atsm_bayes.families.shared.moments.criterion import CANDIDATES, Conditions
 from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights
@@ -117,8 +117,11 @@ def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
         arounds = [modes[0].peak.normal for modes in found]
         if any(other.log_mass > best.log_mass - _RIVAL for best, *rest in found for other in rest):
             problems.append(
-                "The quasi-posterior has rival modes, and a run with jumps explores only one in "
-                "each state. Sample with no null, and use wald_test."
+                Flaw(
+                    "modes",
+                    "The quasi-posterior has rival modes, and a run with jumps explores only one "
+                    "in each state. Sample with no null, and use wald_test.",
+                )
             )
     draws = sampler.sample(arounds, run)
     details = {} if sampler.jump is None else {"jumps": draws.jumps}
@@ -149,7 +152,11 @@ def _report_states(result: Result, prior: float) -> None:
     result.details["states"] = states
     if error > _ROUGHEST_PROBABILITY or (jumps == 0 and len(result.points) == 1):
         result.problems.append(
-            f"The null's probability is only rough, after {jumps} jumps. Take more draws or chains."
+            Flaw(
+                "mixing",
+                f"The null's probability is only rough, after {jumps} jumps. Take more draws or "
+                "chains.",
+            )
         )
 
 

@@ -1,0 +1,69 @@
+"""Code that serves both one draw's graph and a NumPy stack of draws.
+
+A stack has a leading axis of draws, and a graph has none. Code that indexes from the last axis, and
+joins arrays and calls kernels through this module, works on either.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.backend.jit import as_input
+from atsm_bayes.backend.kernel_op import KernelOp
+from atsm_bayes.support.types import Array
+
+
+def is_graph(*arrays: Any) -> bool:
+    return any(isinstance(array, pt.TensorVariable) for array in arrays)
+
+
+def numerics(*arrays: Any) -> Any:
+    """NumPy, or PyTensor's module of the same functions."""
+    return pt if is_graph(*arrays) else np
+
+
+def joined(arrays: Sequence[Any], axis: int = -1) -> Any:
+    return numerics(*arrays).concatenate(list(arrays), axis=axis)
+
+
+def times(matrix: Any, vector: Any) -> Any:
+    """Matrices times vectors."""
+    return (
+        (matrix * vector[..., None, :]).sum(axis=-1)
+        if is_graph(matrix, vector)
+        else np.matvec(matrix, vector)
+    )
+
+
+def over_draws(function: Callable[..., Any], *arrays: Array) -> tuple[Array, ...]:
+    """Call a kernel on each draw of `arrays`, and stack each of its results."""
+    stacks: list[Array] = []
+    for draw, inputs in enumerate(zip(*map(as_input, arrays), strict=True)):
+        results = function(*inputs)
+        results = results if isinstance(results, tuple) else (results,)
+        stacks = stacks or [np.empty((len(arrays[0]), *np.shape(result))) for result in results]
+        for stack, result in zip(stacks, results, strict=True):
+            stack[draw] = result
+    return tuple(stacks)
+
+
+def call(op: KernelOp, *inputs: Any) -> Sequence[Any]:
+    """The op's results: in a graph, or for each draw. An input with no axis of draws is shared."""
+    if is_graph(*inputs):
+        return op(*inputs, return_list=True)
+    given = [
+        np.require(x, own.dtype, ["C", "W"]) for own, x in zip(op.arguments, inputs, strict=True)
+    ]
+    stacked = [i for i, own in enumerate(op.arguments) if given[i].ndim > len(own.dims)]
+    shapes = [x.shape[1:] if i in stacked else x.shape for i, x in enumerate(given)]
+    leading, kernel = op.leading(op.lengths(shapes)), op.kernel
+    arguments = [x if x.ndim else x.item() for x in given]
+
+    def one_draw(*own: Array) -> Any:
+        for position, array in zip(stacked, own, strict=True):
+            arguments[position] = array
+        return kernel(*leading, *arguments)
+
+    return over_draws(one_draw, *(given[i] for i in stacked))
