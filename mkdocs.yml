@@ -12,6 +12,7 @@ nav:
       - predictive-checks.md
       - evaluation.md
       - command.md
+      - own-family.md
   - Families:
       - gaussian.md
       - chib-ergashev.md

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import import_module
@@ -45,8 +46,9 @@ def _locate(kernel: Any) -> Any:
         return kernel
     if not hasattr(kernel, "py_func"):
         raise SpecificationError(f"{kernel!r} is not compiled: decorate it with extend.kernel.")
-    importable = kernel.__module__ != "__main__" and "." not in kernel.__qualname__
-    return f"{kernel.__module__}:{kernel.__name__}" if importable else kernel
+    module, name = kernel.__module__, kernel.__name__
+    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is kernel
+    return f"{module}:{name}" if importable else kernel
 
 
 class KernelOp(Op):
