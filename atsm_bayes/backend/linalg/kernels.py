@@ -47,6 +47,30 @@ def symmetrise_into(m: int, matrix: Array, out: Array) -> None:
 
 
 @inlined
+def predict_cov_into(
+    m: int, transition: Array, cov: Array, shock_cov: Array, half: Array, out: Array
+) -> None:
+    """out = transition @ cov @ transition' + shock_cov, symmetrised. `out` may be `cov`."""
+    sandwich_into(m, transition, cov, half, out)
+    for i in range(m):
+        for j in range(m):
+            out[i, j] += 0.5 * (shock_cov[i, j] + shock_cov[j, i])
+
+
+@inlined
+def rotate_columns(matrix: Array, i: int, j: int, length: float) -> None:
+    """The Givens rotation, from row i down, that moves entry (i, j) onto the diagonal.
+
+    `length` is the hypotenuse of the two entries.
+    """
+    cosine, sine = matrix[i, i] / length, matrix[i, j] / length
+    for row in range(i, matrix.shape[0]):
+        kept, removed = matrix[row, i], matrix[row, j]
+        matrix[row, i] = cosine * kept + sine * removed
+        matrix[row, j] = cosine * removed - sine * kept
+
+
+@inlined
 def has_settled(m: int, new: Array, old: Array, tolerance: float) -> bool:
     """Whether two covariances agree, relative to the scale of each variable."""
     for i in range(m):

@@ -9,10 +9,10 @@ Arrays have dates last, so that loops over them vectorise.
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, span, subkernel, work_matrix, work_vector
+from atsm_bayes.backend.jit import Size, count, inlined, span, subkernel, work_matrix, work_vector
 from atsm_bayes.backend.linalg.kernels import invert_positive, multiply_into, symmetrise_into
-from atsm_bayes.statespace.kalman.gradient import Gradient
 from atsm_bayes.statespace.kalman.precisions import Gaps, Spreads, Steps, eliminate, sum_spreads
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
 
 # Rounding errors grow with a precision times a variance of the state given the data.
@@ -81,7 +81,7 @@ def _solve(size: Size, steps: Steps, path: Array) -> None:
 
 @subkernel
 def _errors_part(
-    size: Size, design: Array, obs_var: Array, path: Array, spreads: Spreads, bar: Gradient
+    size: Size, design: Array, obs_var: Array, path: Array, spreads: Spreads, bar: System
 ) -> float:
     """The errors' log density along `path`, and the gradient in the observation equation."""
     n, m = path.shape[1], count(size)
@@ -153,7 +153,7 @@ def _shocks_part(
     precision: Array,
     path: Array,
     spreads: Spreads,
-    bar: Gradient,
+    bar: System,
 ) -> float:
     """The exponent of the shocks' density along `path`, and the gradient in the state equation."""
     n, m = path.shape[1], count(size)
@@ -192,21 +192,13 @@ def _shocks_part(
     )
 
 
-@subkernel
-def collapsed_loglik(
-    size: Size,
-    y: Array,
-    obs_intercept: Array,
-    design: Array,
-    obs_var: Array,
-    state_intercept: Array,
-    transition: Array,
-    state_cov: Array,
-    initial_mean: Array,
-    initial_cov: Array,
-    bar: Gradient,
-) -> tuple[float, bool]:
+@inlined
+def collapsed_loglik(size: Size, system: System, bar: System) -> tuple[float, bool]:
     """The log-likelihood, and whether this form suits. If not, `bar` is still zero."""
+    y, obs_intercept = system.y, system.obs_intercept
+    design, obs_var = system.design, system.obs_var
+    state_intercept, transition = system.state_intercept, system.transition
+    state_cov, initial_mean, initial_cov = system.state_cov, system.initial_mean, system.initial_cov
     n, p = y.shape
     m = count(size)
     information, weighted = work_matrix(size), np.empty((p, m))
@@ -279,5 +271,14 @@ def collapsed_loglik(
         surprise[j] = path[j, 0] - initial_mean[j]
         for k in range(j + 1):
             squares[j, k] = squares[k, j] = surprise[j] * surprise[k]
-    loglik += _normal_part(size, initial_precision, 1, surprise, squares, spreads.first, *bar[-2:])
+    loglik += _normal_part(
+        size,
+        initial_precision,
+        1,
+        surprise,
+        squares,
+        spreads.first,
+        bar.initial_mean,
+        bar.initial_cov,
+    )
     return loglik, True

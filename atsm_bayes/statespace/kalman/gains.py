@@ -9,10 +9,13 @@ from atsm_bayes.backend.linalg.kernels import (
     covariance_root,
     has_settled,
     matmul,
-    multiply_into,
+    predict_cov_into,
+    rotate_columns,
+    row_dot,
     symmetrise_into,
-    transpose,
 )
+from atsm_bayes.statespace.kalman.measurement import add_log, condition_cov, innovation_variance
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array, Indices
 
 AUTO, STANDARD, SQUARE_ROOT = 0, 1, 2
@@ -46,74 +49,66 @@ def _same_cells(y: Array, t: int) -> bool:
 
 
 @inlined
-def _log_constant(gains: Gains, s: int) -> float:
-    """One logarithm for many series: they cost more than the rest of an update."""
+def _skip_cell(m: int, gains: Gains, s: int, i: int) -> None:
+    gains.precision[s, i] = 0.0
+    for j in range(m):
+        gains.gain[s, i, j] = 0.0
+
+
+@inlined
+def _record_step(m: int, gains: Gains, s: int, t: int, filtered_cov: Array) -> None:
+    """Complete the step that starts on date t, once each series has its precision."""
     total, product = 0.0, 1.0
     for i in range(gains.precision.shape[1]):
         if gains.precision[s, i] > 0.0:
-            product *= gains.precision[s, i] * (0.5 / np.pi)
-            if not 1e-100 < product < 1e100:
-                total, product = total - np.log(product), 1.0
-    return total - np.log(product)
+            total, product = add_log(total, product, gains.precision[s, i] * (0.5 / np.pi))
+    gains.start[s], gains.log_constant[s] = t, -total - np.log(product)
+    for j in range(m):
+        for k in range(m):
+            gains.filtered_cov[s, j, k] = filtered_cov[j, k]
 
 
 @subkernel
-def _standard_gains(
-    size: Size,
-    y: Array,
-    design: Array,
-    obs_var: Array,
-    transition: Array,
-    state_cov: Array,
-    initial_cov: Array,
-    least_share: float,
-    gains: Gains,
-) -> int:
-    m = count(size)
+def _standard_gains(size: Size, system: System, least_share: float, gains: Gains) -> int:
+    m, y, design, obs_var = count(size), system.y, system.design, system.obs_var
     cov, previous, half = work_matrix(size), work_matrix(size), work_matrix(size)
     exposure = work_vector(size)
-    symmetrise_into(m, initial_cov, cov)
+    symmetrise_into(m, system.initial_cov, cov)
     s, frozen = -1, False
     for t in range(y.shape[0]):
         if frozen and _same_cells(y, t):
             continue
         s += 1
-        gains.start[s] = t
         symmetrise_into(m, cov, previous)
         for i in range(y.shape[1]):
             if np.isnan(y[t, i]):
-                gains.precision[s, i] = 0.0
-                for j in range(m):
-                    gains.gain[s, i, j] = 0.0
+                _skip_cell(m, gains, s, i)
                 continue
-            variance, scale = obs_var[i], 0.0
+            variance = innovation_variance(m, cov, design, i, obs_var[i], exposure)
+            scale = 0.0
             for j in range(m):
-                total = 0.0
-                for k in range(m):
-                    total += cov[j, k] * design[i, k]
-                exposure[j] = total
-                variance += design[i, j] * total
                 scale += design[i, j] * design[i, j] * previous[j, j]
             if not (least_share * abs(scale) < variance < np.inf and obs_var[i] >= 0.0):
                 return _FAILED
             precision = gains.precision[s, i] = 1.0 / variance
             for j in range(m):
                 gains.gain[s, i, j] = exposure[j] * precision
-                for k in range(j + 1):
-                    cov[j, k] = cov[k, j] = cov[j, k] - exposure[j] * precision * exposure[k]
-        gains.log_constant[s] = _log_constant(gains, s)
-        multiply_into(m, transition, cov, half)
-        for j in range(m):
-            for k in range(m):
-                gains.filtered_cov[s, j, k] = cov[j, k]
-        for j in range(m):
-            for k in range(j + 1):
-                total = 0.5 * (state_cov[j, k] + state_cov[k, j])
-                for c in range(m):
-                    total += half[j, c] * transition[k, c]
-                cov[j, k] = cov[k, j] = total
+            condition_cov(m, cov, exposure, precision)
+        _record_step(m, gains, s, t, cov)
+        predict_cov_into(m, system.transition, cov, system.state_cov, half, cov)
         frozen = has_settled(m, cov, previous, _SETTLED)
     return s + 1
+
+
+@subkernel
+def _square(root: Array) -> Array:
+    """root @ root'."""
+    m = root.shape[0]
+    cov = np.empty((m, m))
+    for i in range(m):
+        for j in range(i + 1):
+            cov[i, j] = cov[j, i] = row_dot(m, root, i, root[j])
+    return cov
 
 
 @subkernel
@@ -127,12 +122,7 @@ def _root_of_sum(first: Array, second: Array) -> Array:
     for i in range(m):
         for j in range(i + 1, 2 * m):
             if wide[i, j] != 0.0:
-                length = np.hypot(wide[i, i], wide[i, j])
-                cosine, sine = wide[i, i] / length, wide[i, j] / length
-                for k in range(i, m):
-                    kept, removed = wide[k, i], wide[k, j]
-                    wide[k, i] = cosine * kept + sine * removed
-                    wide[k, j] = cosine * removed - sine * kept
+                rotate_columns(wide, i, j, np.hypot(wide[i, i], wide[i, j]))
     root = np.zeros((m, m))
     for i in range(m):
         for j in range(i + 1):
@@ -141,31 +131,21 @@ def _root_of_sum(first: Array, second: Array) -> Array:
 
 
 @subkernel
-def _square_root_gains(
-    y: Array,
-    design: Array,
-    obs_var: Array,
-    transition: Array,
-    state_cov: Array,
-    initial_cov: Array,
-    gains: Gains,
-) -> int:
+def _square_root_gains(system: System, gains: Gains) -> int:
     """Carries S with S S' = P, so that no variance can turn negative (Potter's update)."""
+    y, design, obs_var, transition = system.y, system.design, system.obs_var, system.transition
     m = transition.shape[0]
-    root, shock_root = covariance_root(initial_cov), covariance_root(state_cov)
-    cov = matmul(root, transpose(root))
+    root, shock_root = covariance_root(system.initial_cov), covariance_root(system.state_cov)
+    cov = _square(root)
     projection = np.empty(m)
     s, frozen = -1, False
     for t in range(y.shape[0]):
         if frozen and _same_cells(y, t):
             continue
         s += 1
-        gains.start[s] = t
         for i in range(y.shape[1]):
             if np.isnan(y[t, i]):
-                gains.precision[s, i] = 0.0
-                for j in range(m):
-                    gains.gain[s, i, j] = 0.0
+                _skip_cell(m, gains, s, i)
                 continue
             variance, scale = obs_var[i], 0.0
             for j in range(m):
@@ -186,13 +166,9 @@ def _square_root_gains(
                 gains.gain[s, i, j] = gain
                 for k in range(m):
                     root[j, k] -= damping * gain * projection[k]
-        gains.log_constant[s] = _log_constant(gains, s)
-        filtered_cov = matmul(root, transpose(root))
-        for j in range(m):
-            for k in range(m):
-                gains.filtered_cov[s, j, k] = filtered_cov[j, k]
+        _record_step(m, gains, s, t, _square(root))
         root = _root_of_sum(matmul(transition, root), shock_root)
-        previous, cov = cov, matmul(root, transpose(root))
+        previous, cov = cov, _square(root)
         # Directions of tiny variance do not show in the covariance, but do in the determinant.
         frozen = (
             s > 0
@@ -203,21 +179,12 @@ def _square_root_gains(
 
 
 @subkernel
-def kalman_gains(
-    size: Size,
-    y: Array,
-    design: Array,
-    obs_var: Array,
-    transition: Array,
-    state_cov: Array,
-    initial_cov: Array,
-    form: int,
-) -> tuple[Gains, bool]:
+def kalman_gains(size: Size, system: System, form: int) -> tuple[Gains, bool]:
     """The gains, and whether every innovation variance was positive.
 
     With `form` AUTO, the square-root form takes over where the standard one loses its digits.
     """
-    n, p = y.shape
+    n, p = system.y.shape
     m = count(size)
     start, gain, precision = np.empty(n + 1, np.int64), np.empty((n, p, m)), np.empty((n, p))
     filtered_cov, log_constant = np.empty((n, m, m)), np.empty(n)
@@ -225,10 +192,32 @@ def kalman_gains(
     steps = _FAILED
     if form != SQUARE_ROOT:
         least_share = _DIGITS_LOST if form == AUTO else 0.0
-        steps = _standard_gains(
-            size, y, design, obs_var, transition, state_cov, initial_cov, least_share, gains
-        )
+        steps = _standard_gains(size, system, least_share, gains)
     if steps == _FAILED and form != STANDARD:
-        steps = _square_root_gains(y, design, obs_var, transition, state_cov, initial_cov, gains)
+        steps = _square_root_gains(system, gains)
     start[steps] = n
     return Gains(start[: steps + 1], gain, precision, filtered_cov, log_constant), steps != _FAILED
+
+
+@inlined
+def add_information(
+    m: int, design: Array, gains: Gains, s: int, i: int, info: Array, pulled: Array
+) -> float:
+    """Take the smoother's N, which is `info`, from after series i of step s to before it.
+
+    `pulled` gets N @ gain. Returns the curvature in the series' value: precision + gain' N gain.
+    """
+    curvature = gains.precision[s, i]
+    for j in range(m):
+        total = 0.0
+        for k in range(m):
+            total += info[j, k] * gains.gain[s, i, k]
+        pulled[j] = total
+        curvature += gains.gain[s, i, j] * total
+    # One triangle is mirrored, since later updates would amplify a skew part left by rounding.
+    for j in range(m):
+        loading = design[i, j]
+        for k in range(j + 1):
+            change = (loading * curvature - pulled[j]) * design[i, k] - loading * pulled[k]
+            info[j, k] = info[k, j] = info[j, k] + change
+    return curvature

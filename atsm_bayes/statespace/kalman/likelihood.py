@@ -5,8 +5,8 @@ import numpy as np
 from atsm_bayes.backend.jit import Size, count, kernel
 from atsm_bayes.statespace.kalman.collapsed import collapsed_loglik
 from atsm_bayes.statespace.kalman.gains import AUTO
-from atsm_bayes.statespace.kalman.gradient import Gradient
 from atsm_bayes.statespace.kalman.sequential import sequential_loglik
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
 
 
@@ -29,12 +29,14 @@ def kalman_loglik(
     m = count(size)
     observation_bar = np.empty((p, n)), np.zeros(p), np.zeros((p, m)), np.zeros(p)
     state_bar = np.zeros(m), np.zeros((m, m)), np.zeros((m, m)), np.zeros(m), np.zeros((m, m))
-    bar = Gradient(*observation_bar, *state_bar)
-    observation = y, obs_intercept, design, obs_var
-    state = state_intercept, transition, state_cov, initial_mean, initial_cov
+    bar = System(*observation_bar, *state_bar)
+    system = System(
+        y, obs_intercept, design, obs_var, state_intercept, transition, state_cov,
+        initial_mean, initial_cov,
+    )  # fmt: skip
     loglik, done = 0.0, n == 0
     if form == AUTO and not done:
-        loglik, done = collapsed_loglik(size, *observation, *state, bar)
+        loglik, done = collapsed_loglik(size, system, bar)
     if not done:
-        loglik = sequential_loglik(size, *observation, *state, form, bar)
+        loglik = sequential_loglik(size, system, form, bar)
     return (-np.inf if np.isnan(loglik) else loglik, bar.y.T, *observation_bar[1:], *state_bar)

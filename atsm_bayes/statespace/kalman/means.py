@@ -4,6 +4,7 @@ import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, span, subkernel, work_matrix, work_vector
 from atsm_bayes.statespace.kalman.gains import Gains
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
 
 
@@ -96,27 +97,21 @@ def _sweep(
 
 
 @subkernel
-def filter_means(
-    size: Size,
-    y: Array,
-    obs_intercept: Array,
-    design: Array,
-    state_intercept: Array,
-    transition: Array,
-    initial_mean: Array,
-    gains: Gains,
-) -> tuple[Array, Array, Array]:
-    """Filtered means, innovations over their variances, and each date's log density."""
+def filter_means(size: Size, system: System, y: Array, gains: Gains) -> tuple[Array, Array, Array]:
+    """Filtered means, innovations over their variances, and each date's log density.
+
+    `y` stands in for the system's data, and must have the same cells missing.
+    """
+    design, transition = system.design, system.transition
     n, p = y.shape
     scores, log_density = np.empty((p, n)), np.empty(n)
     for i in range(p):
-        intercept = obs_intercept[i]
+        intercept = system.obs_intercept[i]
         for t in range(n):
             # A missing cell has zero gain and precision, so any number may stand in for it.
             scores[i, t] = 0.0 if np.isnan(y[t, i]) else y[t, i] - intercept
-    means = _sweep(
-        size, gains, design, transition, state_intercept, initial_mean, scores, np.bool_(False)
-    )
+    drift, first = system.state_intercept, system.initial_mean
+    means = _sweep(size, gains, design, transition, drift, first, scores, np.bool_(False))
     for s in range(gains.start.size - 1):
         start, stop = gains.start[s], gains.start[s + 1]
         for t in span(start, stop):

@@ -15,7 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, subkernel, work_matrix
-from atsm_bayes.backend.linalg.kernels import has_settled, invert_positive, multiply_into
+from atsm_bayes.backend.linalg.kernels import (
+    has_settled,
+    invert_positive,
+    multiply_into,
+    sandwich_into,
+)
+from atsm_bayes.statespace.kalman.measurement import add_log
 from atsm_bayes.support.types import Array, Indices
 
 _SETTLED = 1e-13
@@ -108,10 +114,8 @@ def eliminate(
                 steps.of_date[t] = s
                 t += 1
             total += (t - start - 1) * np.log(determinant)
-        s, product = s + 1, product * determinant
-        # One logarithm for many dates: it costs as much as the rest of a step.
-        if not 1e-100 < product < 1e100:
-            total, product = total + np.log(product), 1.0
+        s += 1
+        total, product = add_log(total, product, determinant)
     return total + np.log(product)
 
 
@@ -130,13 +134,10 @@ def sum_spreads(size: Size, y: Array, gaps: Gaps, steps: Steps, spreads: Spreads
         for j in range(m):
             for k in range(m):
                 later[j, k], pull[j, k] = spread[j, k], steps.pull[s, j, k]
-        multiply_into(m, pull, later, cross)
+        sandwich_into(m, pull, later, cross, spread)
         for j in range(m):
             for k in range(j + 1):
-                total = steps.cov[s, j, k]
-                for c in range(m):
-                    total += cross[j, c] * pull[k, c]
-                spread[j, k] = spread[k, j] = total
+                spread[j, k] = spread[k, j] = spread[j, k] + steps.cov[s, j, k]
         # Once V has settled, all earlier dates of the same step contribute alike.
         stop, t = t, t - 1
         if t >= 0 and steps.of_date[t] == s and has_settled(m, spread, later, _SETTLED):

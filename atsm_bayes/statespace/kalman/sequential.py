@@ -9,9 +9,9 @@ import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, inlined, subkernel, work_matrix, work_vector
 from atsm_bayes.backend.linalg.kernels import has_settled, multiply_into
-from atsm_bayes.statespace.kalman.gains import Gains, kalman_gains
-from atsm_bayes.statespace.kalman.gradient import Gradient
+from atsm_bayes.statespace.kalman.gains import Gains, add_information, kalman_gains
 from atsm_bayes.statespace.kalman.means import filter_means, smooth_means
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
 
 _SETTLED = 1e-11
@@ -19,7 +19,7 @@ _SETTLED = 1e-11
 
 @subkernel
 def _subtract_expectations(
-    size: Size, design: Array, transition: Array, gains: Gains, bar: Gradient
+    size: Size, design: Array, transition: Array, gains: Gains, bar: System
 ) -> None:
     """The part of the gradient that does not depend on the data's values, from N."""
     m = count(size)
@@ -47,30 +47,17 @@ def _subtract_expectations(
                 bar.state_cov[j, k] -= 0.5 * dates * later[j, k]
                 info[j, k] = carried
         for i in range(design.shape[0] - 1, -1, -1):
-            curvature = gains.precision[s, i]
-            if curvature == 0.0:
+            if gains.precision[s, i] == 0.0:
                 continue
-            variance = 1.0 / curvature
-            for j in range(m):
-                total = 0.0
-                for k in range(m):
-                    total += info[j, k] * gains.gain[s, i, k]
-                pulled[j] = total
-                curvature += gains.gain[s, i, j] * total
+            variance = 1.0 / gains.precision[s, i]
+            curvature = add_information(m, design, gains, s, i, info, pulled)
             bar.obs_var[i] -= 0.5 * dates * curvature
             for j in range(m):
-                gain, loading = gains.gain[s, i, j], design[i, j]
-                total = gain
+                gain = total = gains.gain[s, i, j]
                 for k in range(m):
                     total -= cov[j, k] * pulled[k]
                     cov[j, k] += gain * variance * gains.gain[s, i, k]
-                    info[j, k] += (loading * curvature - pulled[j]) * design[i, k]
-                    info[j, k] -= loading * pulled[k]
                 bar.design[i, j] -= dates * total
-        # Rounding leaves a skew part, which the next update would amplify.
-        for j in range(m):
-            for k in range(j):
-                info[j, k] = info[k, j] = 0.5 * (info[j, k] + info[k, j])
         settled, left = has_settled(m, info, later, _SETTLED), left - dates
         if left == 0:
             s, settled = s - 1, False
@@ -90,30 +77,15 @@ def _dot(left: Array, i: int, lead_left: int, right: Array, j: int, lead_right: 
 
 
 @subkernel
-def sequential_loglik(
-    size: Size,
-    y: Array,
-    obs_intercept: Array,
-    design: Array,
-    obs_var: Array,
-    state_intercept: Array,
-    transition: Array,
-    state_cov: Array,
-    initial_mean: Array,
-    initial_cov: Array,
-    form: int,
-    bar: Gradient,
-) -> float:
+def sequential_loglik(size: Size, system: System, form: int, bar: System) -> float:
     """The log-likelihood. Failure gives minus infinity."""
-    n, p = y.shape
-    m = count(size)
-    gains, sound = kalman_gains(size, y, design, obs_var, transition, state_cov, initial_cov, form)
+    n, p = system.y.shape
+    m, design, transition = count(size), system.design, system.transition
+    gains, sound = kalman_gains(size, system, form)
     if not sound:
         bar.y.fill(0.0)
         return -np.inf
-    means, scores, log_density = filter_means(
-        size, y, obs_intercept, design, state_intercept, transition, initial_mean, gains
-    )
+    means, scores, log_density = filter_means(size, system, system.y, gains)
     pulls = smooth_means(size, design, transition, gains, means, scores)
     for i in range(p):
         bar.obs_var[i] = 0.5 * _dot(scores, i, 0, scores, i, 0)

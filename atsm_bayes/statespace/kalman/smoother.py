@@ -6,10 +6,11 @@ infinity.
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, kernel, subkernel
-from atsm_bayes.backend.linalg.kernels import covariance_root, matmul, transpose
-from atsm_bayes.statespace.kalman.gains import Gains, kalman_gains
+from atsm_bayes.backend.jit import Size, count, kernel, subkernel, work_matrix, work_vector
+from atsm_bayes.backend.linalg.kernels import covariance_root, sandwich_into, transpose
+from atsm_bayes.statespace.kalman.gains import Gains, add_information, kalman_gains
 from atsm_bayes.statespace.kalman.means import filter_means, smooth_means
+from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
 
 
@@ -34,13 +35,15 @@ def kalman_filter(
 ) -> tuple[Array, Array, Array]:
     """By date: the state's mean and covariance given the data so far, and the log density."""
     n, m = y.shape[0], count(size)
-    covs = _nans((n, m, m))
-    gains, sound = kalman_gains(size, y, design, obs_var, transition, state_cov, initial_cov, form)
+    system = System(
+        y, obs_intercept, design, obs_var, state_intercept, transition, state_cov,
+        initial_mean, initial_cov,
+    )  # fmt: skip
+    gains, sound = kalman_gains(size, system, form)
     if not sound:
-        return _nans((n, m)), covs, np.full(n, -np.inf)
-    means, _, log_density = filter_means(
-        size, y, obs_intercept, design, state_intercept, transition, initial_mean, gains
-    )
+        return _nans((n, m)), _nans((n, m, m)), np.full(n, -np.inf)
+    means, _, log_density = filter_means(size, system, y, gains)
+    covs = np.empty((n, m, m))
     for s in range(gains.start.size - 1):
         for t in range(gains.start[s], gains.start[s + 1]):
             for j in range(m):
@@ -50,30 +53,22 @@ def kalman_filter(
 
 
 @subkernel
-def _smoothed_covs(design: Array, transition: Array, gains: Gains) -> Array:
+def _smoothed_covs(size: Size, design: Array, transition: Array, gains: Gains) -> Array:
     """V = P - P N P, with P the filtered covariance and N the information in later dates."""
-    n, m = gains.start[-1], transition.shape[0]
-    covs, info, pulled = np.empty((n, m, m)), np.zeros((m, m)), np.empty(m)
+    n, m, back = gains.start[-1], count(size), transpose(transition)
+    covs, info, pulled = np.empty((n, m, m)), np.zeros((m, m)), work_vector(size)
+    half, learnt = work_matrix(size), work_matrix(size)
     s = gains.start.size - 1
     for t in range(n - 1, -1, -1):
         s -= t < gains.start[s]
         cov = gains.filtered_cov[s]
-        learnt = matmul(matmul(cov, info), cov)
+        sandwich_into(m, cov, info, half, learnt)
         for j in range(m):
             for k in range(m):
-                covs[t, j, k] = cov[j, k] - 0.5 * (learnt[j, k] + learnt[k, j])
+                covs[t, j, k] = cov[j, k] - learnt[j, k]
         for i in range(design.shape[0] - 1, -1, -1):
-            curvature = gains.precision[s, i]
-            for j in range(m):
-                pulled[j] = 0.0
-                for k in range(m):
-                    pulled[j] += 0.5 * (info[j, k] + info[k, j]) * gains.gain[s, i, k]
-                curvature += gains.gain[s, i, j] * pulled[j]
-            for j in range(m):
-                for k in range(m):
-                    info[j, k] += (design[i, j] * curvature - pulled[j]) * design[i, k]
-                    info[j, k] -= design[i, j] * pulled[k]
-        info = matmul(matmul(transpose(transition), info), transition)
+            add_information(m, design, gains, s, i, info, pulled)
+        sandwich_into(m, back, info, half, info)
     return covs
 
 
@@ -93,14 +88,16 @@ def kalman_smoother(
 ) -> tuple[Array, Array]:
     """By date: the state's mean and covariance given all the data."""
     n, m = y.shape[0], count(size)
-    gains, sound = kalman_gains(size, y, design, obs_var, transition, state_cov, initial_cov, form)
+    system = System(
+        y, obs_intercept, design, obs_var, state_intercept, transition, state_cov,
+        initial_mean, initial_cov,
+    )  # fmt: skip
+    gains, sound = kalman_gains(size, system, form)
     if not sound:
         return _nans((n, m)), _nans((n, m, m))
-    means, scores, _ = filter_means(
-        size, y, obs_intercept, design, state_intercept, transition, initial_mean, gains
-    )
+    means, scores, _ = filter_means(size, system, y, gains)
     smooth_means(size, design, transition, gains, means, scores)
-    return transpose(means), _smoothed_covs(design, transition, gains)
+    return transpose(means), _smoothed_covs(size, design, transition, gains)
 
 
 @kernel
@@ -126,7 +123,11 @@ def simulation_smoother(
     """
     n, p = y.shape
     m = count(size)
-    gains, sound = kalman_gains(size, y, design, obs_var, transition, state_cov, initial_cov, form)
+    system = System(
+        y, obs_intercept, design, obs_var, state_intercept, transition, state_cov,
+        initial_mean, initial_cov,
+    )  # fmt: skip
+    gains, sound = kalman_gains(size, system, form)
     if not sound:
         return _nans((n, m))
     initial_root, shock_root = covariance_root(initial_cov), covariance_root(state_cov)
@@ -146,9 +147,7 @@ def simulation_smoother(
             for j in range(m):
                 total -= design[i, j] * path[t, j]
             adjusted[t, i] = total
-    means, scores, _ = filter_means(
-        size, adjusted, obs_intercept, design, state_intercept, transition, initial_mean, gains
-    )
+    means, scores, _ = filter_means(size, system, adjusted, gains)
     smooth_means(size, design, transition, gains, means, scores)
     for t in range(n):
         for j in range(m):

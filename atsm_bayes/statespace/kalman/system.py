@@ -1,12 +1,15 @@
-"""What the two ways of computing the likelihood fill in."""
+"""The data and the model, as the kernels pass them among themselves."""
 
 from typing import NamedTuple
 
 from atsm_bayes.support.types import Array
 
 
-class Gradient(NamedTuple):
-    """In each argument of `kalman_loglik`. All but `y`, which has dates last, start at zero."""
+class System(NamedTuple):
+    """The arrays that `kalman_loglik` takes or, as `bar`, the gradient in each.
+
+    In a gradient, `y` has dates last and the others start at zero.
+    """
 
     y: Array
     obs_intercept: Array
