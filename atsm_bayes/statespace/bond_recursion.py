@@ -1,12 +1,21 @@
 """Bond loadings of the discrete-time Gaussian affine model.
 
 Only the recursion for b waits for its last step. Arrays have maturities last, so that all other
-loops vectorise.
+loops vectorise. The recursions of other models share its first and last steps.
 """
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, kernel, span, subkernel, work_matrix, work_vector
+from atsm_bayes.backend.jit import (
+    Size,
+    count,
+    inlined,
+    kernel,
+    span,
+    subkernel,
+    work_matrix,
+    work_vector,
+)
 from atsm_bayes.support.types import Array, Indices
 
 
@@ -30,14 +39,20 @@ def _propagate(size: Size, transition: Array, path: Array, backward: bool) -> No
             state[i] = path[i, n] = total
 
 
-@subkernel
-def _slopes(size: Size, rate_loadings: Array, transition: Array, periods: Indices) -> Array:
-    """b, from b_0 to the longest maturity."""
+@inlined
+def longest_period(periods: Indices) -> int:
     longest = 0
     for n in periods:
         if n < 1:
             raise ValueError("A maturity must be at least one period.")
         longest = max(longest, n)
+    return longest
+
+
+@subkernel
+def _slopes(size: Size, rate_loadings: Array, transition: Array, periods: Indices) -> Array:
+    """b, from b_0 to the longest maturity."""
+    longest = longest_period(periods)
     b = np.zeros((count(size), longest + 1))
     for i in range(count(size)):
         loading = rate_loadings[i]
@@ -45,6 +60,45 @@ def _slopes(size: Size, rate_loadings: Array, transition: Array, periods: Indice
             b[i, n] = loading
     _propagate(size, transition, b, np.bool_(False))
     return b
+
+
+@inlined
+def fill_yields(
+    m: int, level: float, a: Array, b: Array, periods: Indices, intercepts: Array, loadings: Array
+) -> None:
+    """The intercepts level + a_n / n, and the loadings b_n / n."""
+    for row in range(periods.size):
+        period = periods[row]
+        intercepts[row] = level + a[period] / period
+        for i in range(m):
+            loadings[row, i] = b[i, period] / period
+
+
+@inlined
+def fill_yields_adjoint(
+    m: int,
+    periods: Indices,
+    last_priced: int,
+    intercepts_bar: Array,
+    loadings_bar: Array,
+    step_bar: Array,
+    b_bar: Array,
+) -> float:
+    """Add to the gradients in each a_{n+1} - a_n and in b, and give that in the level.
+
+    Maturities beyond `last_priced` count for nothing.
+    """
+    level_bar = 0.0
+    for row in range(periods.size):
+        period = periods[row]
+        if period <= last_priced:
+            level_bar += intercepts_bar[row]
+            share = intercepts_bar[row] / period
+            for n in span(0, period):
+                step_bar[n] += share
+            for i in range(m):
+                b_bar[i, period] += loadings_bar[row, i] / period
+    return level_bar
 
 
 @kernel
@@ -78,11 +132,7 @@ def gaussian_loadings(
     for n in span(0, a.size):
         a[n], total = total, total + a[n]
     intercepts, loadings = np.empty(periods.size), np.empty((periods.size, m))
-    for row in range(periods.size):
-        period = periods[row]
-        intercepts[row] = rate_intercept + a[period] / period
-        for i in range(m):
-            loadings[row, i] = b[i, period] / period
+    fill_yields(m, rate_intercept, a, b, periods, intercepts, loadings)
     return intercepts, loadings
 
 
@@ -100,16 +150,11 @@ def gaussian_loadings_adjoint(
 ) -> tuple[float, Array, Array, Array, Array]:
     m = count(size)
     b = _slopes(size, rate_loadings, transition, periods)
-    longest, one = b.shape[1] - 1, np.uint64(1)
-    step_bar, b_bar, rate_intercept_bar = np.zeros(longest + 1), np.zeros(b.shape), 0.0
-    for row in range(periods.size):
-        period = periods[row]
-        rate_intercept_bar += intercepts_bar[row]
-        share = intercepts_bar[row] / period
-        for n in span(0, period):
-            step_bar[n] += share
-        for i in range(m):
-            b_bar[i, period] += loadings_bar[row, i] / period
+    longest, one, b_bar = b.shape[1] - 1, np.uint64(1), np.zeros(b.shape)
+    step_bar = np.zeros(longest + 1)
+    rate_intercept_bar = fill_yields_adjoint(
+        m, periods, longest, intercepts_bar, loadings_bar, step_bar, b_bar
+    )
 
     rate_loadings_bar, drift_bar = np.empty(m), np.empty(m)
     transition_bar, cov_bar = np.empty((m, m)), np.empty((m, m))

@@ -15,6 +15,7 @@ Wu's (5) to (7) as the Gaussian recursion less
 import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, kernel, span, subkernel, work_vector
+from atsm_bayes.statespace.bond_recursion import fill_yields, fill_yields_adjoint, longest_period
 from atsm_bayes.support.types import Array, Indices
 
 type Gradients = tuple[float, Array, Array, Array, Array, Array, Array, Array, Array, Array, float]
@@ -37,11 +38,7 @@ def _recursion(
     periods: Indices,
 ) -> tuple[Array, Array, Array, Array]:
     """a, b, s and s - log(1 + s) by maturity. Where the transform fails, a is minus infinity."""
-    m, k, longest = count(size), shape.size, 0
-    for n in periods:
-        if n < 1:
-            raise ValueError("A maturity must be at least one period.")
-        longest = max(longest, n)
+    m, k, longest = count(size), shape.size, longest_period(periods)
     a, b = np.full(longest + 1, -np.inf), np.zeros((longest + 1, m))
     s, excess = np.zeros((longest, k)), np.zeros((longest, k))
     # Each step waits for the last, so the running values stay out of the arrays. They stay in
@@ -103,11 +100,7 @@ def volatility_loadings(
         exposure, shape, base_intensity, intensity, unit, periods,
     )  # fmt: skip
     intercepts, loadings = np.empty(periods.size), np.empty((periods.size, drift.size))
-    for row in range(periods.size):
-        n = periods[row]
-        intercepts[row] = a[n] / n
-        for i in range(drift.size):
-            loadings[row, i] = b[n, i] / n
+    fill_yields(count(size), 0.0, a, b.T, periods, intercepts, loadings)
     return intercepts, loadings
 
 
@@ -134,28 +127,26 @@ def volatility_loadings_adjoint(
         exposure, shape, base_intensity, intensity, unit, periods,
     )  # fmt: skip
     m, k = count(size), shape.size
-    a_seed, b_seed = np.zeros(a.size), np.zeros((a.size, m))
-    for row in range(periods.size):
-        n = periods[row]
-        if a[n] > -np.inf:
-            a_seed[n] += intercepts_bar[row] / n
-            for i in range(m):
-                b_seed[n, i] += loadings_bar[row, i] / n
+    b_seed, last_priced = np.zeros((a.size, m)), a.size - 1
+    while not a[last_priced] > -np.inf:
+        last_priced -= 1
+    step_bar = np.zeros(a.size)
+    rate_intercept_bar = fill_yields_adjoint(
+        m, periods, last_priced, intercepts_bar, loadings_bar, step_bar, b_seed.T
+    )
 
     rate_loadings_bar, drift_bar = np.zeros(m), np.zeros(m)
     transition_bar, cov_bar, slopes_bar = np.zeros((m, m)), np.zeros((m, m)), np.zeros((k, m, m))
     exposure_bar, intensity_bar = np.zeros((m, k)), np.zeros((k, k))
     shape_bar, base_bar = np.zeros(k), np.zeros(k)
-    rate_intercept_bar, a_bar, unit_bar = 0.0, 0.0, 0.0
     now, later_bar, now_bar = work_vector(size), work_vector(size), work_vector(size)
-    per_unit = 1.0 / unit
+    per_unit, unit_bar = 1.0 / unit, 0.0
     for i in range(m):
         now_bar[i] = 0.0
     for position in span(1, a.size):
         after = np.uint64(a.size) - position
         n = after - np.uint64(1)
-        a_bar += a_seed[after]
-        rate_intercept_bar += a_bar
+        a_bar = step_bar[n]
         for i in range(m):
             now[i], later_bar[i] = b[n, i], now_bar[i] + b_seed[after, i]
         for i in range(m):

@@ -3,16 +3,14 @@
 import numpy as np
 
 from atsm_bayes.backend.jit import inlined, kernel
+from atsm_bayes.statespace.bond_recursion import fill_yields, longest_period
 from atsm_bayes.support.types import Array, Indices
 
 
 @kernel
 def _slopes(rate_loadings: Array, transition: Array, periods: Indices) -> Array:
-    m, longest = rate_loadings.size, 0
-    for n in periods:
-        if n < 1:
-            raise ValueError("A maturity must be at least one period.")
-        longest = max(longest, n)
+    """b as in the Gaussian model, whose kernel is slower without a fixed size."""
+    m, longest = rate_loadings.size, longest_period(periods)
     b = np.zeros((longest + 1, m))
     for n in range(longest):
         for i in range(m):
@@ -62,13 +60,9 @@ def mixture_loadings(
     b, shares = _slopes(rate_loadings, transition, periods), np.empty(log_weights.size)
     a = np.zeros(len(b))
     for n in range(len(b) - 1):
-        a[n + 1] = a[n] + rate_intercept - _log_expectation(b, n, log_weights, means, covs, shares)
+        a[n + 1] = a[n] - _log_expectation(b, n, log_weights, means, covs, shares)
     intercepts, loadings = np.empty(periods.size), np.empty((periods.size, b.shape[1]))
-    for row in range(periods.size):
-        n = periods[row]
-        intercepts[row] = a[n] / n
-        for i in range(b.shape[1]):
-            loadings[row, i] = b[n, i] / n
+    fill_yields(b.shape[1], rate_intercept, a, b.T, periods, intercepts, loadings)
     return intercepts, loadings
 
 
