@@ -7,9 +7,9 @@ and one compilation serves any number of factors.
 import numpy as np
 
 from atsm_bayes.backend.jit import kernel, span
+from atsm_bayes.backend.linalg.kernels import rotate_columns
+from atsm_bayes.statespace.kalman.measurement import LOG_TWO_PI as LOG_TWO_PI
 from atsm_bayes.support.types import Array
-
-LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 @kernel
@@ -165,11 +165,7 @@ def lower_root(matrix: Array) -> Array:
         for j in range(m - 1, i, -1):
             length = np.hypot(root[i, i], root[i, j])
             if length > 0.0:
-                cosine, sine = root[i, i] / length, root[i, j] / length
-                for row in range(i, m):
-                    left, right = root[row, i], root[row, j]
-                    root[row, i] = cosine * left + sine * right
-                    root[row, j] = cosine * right - sine * left
+                rotate_columns(root, i, j, length)
             root[i, j] = 0.0
         if root[i, i] < 0.0:
             for row in range(i, m):

@@ -9,7 +9,7 @@ import numpy as np
 
 from atsm_bayes.backend.jit import inlined, kernel, span, subkernel
 from atsm_bayes.backend.lanes import WIDTH, filled, largest, load, maximum, store, total
-from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import LOG_TWO_PI, precisions
+from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import precisions
 from atsm_bayes.families.creal_wu.kernels.volatility_chain import (
     BACK,
     BY_PERSISTENCE,
@@ -20,6 +20,7 @@ from atsm_bayes.families.creal_wu.kernels.volatility_chain import (
     chain,
     grid,
 )
+from atsm_bayes.statespace.kalman.measurement import LOG_TWO_PI
 from atsm_bayes.support.types import Array, Indices
 
 _LEAST = float(np.exp(LEAST_LOG))

@@ -13,14 +13,14 @@ import numpy as np
 from atsm_bayes.backend.jit import Size, count, kernel, span, work_matrix, work_vector
 from atsm_bayes.backend.linalg.kernels import (
     invert_positive,
+    predict_cov_into,
     row_dot,
     sandwich_into,
     symmetrise_into,
 )
 from atsm_bayes.statespace.kalman.backward import positive_level
+from atsm_bayes.statespace.kalman.measurement import LOG_TWO_PI
 from atsm_bayes.support.types import Array
-
-_LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 @kernel
@@ -62,7 +62,7 @@ def quasi_filter(
             information.fill(0.0)
             for r in span(0, p):
                 weights[r] = 1.0 / obs_var[r] if seen[r] else 0.0
-                constant += _LOG_TWO_PI + np.log(obs_var[r]) if seen[r] else 0.0
+                constant += LOG_TWO_PI + np.log(obs_var[r]) if seen[r] else 0.0
                 for i in range(d):
                     for j in range(d):
                         information[i, j] += weights[r] * design[r, i] * design[r, j]
@@ -92,11 +92,9 @@ def quasi_filter(
                 covs[t, i, j] = filtered[i, j]
         log_density[t] = -0.5 * (constant + np.log(determinant) + distance)
 
-        sandwich_into(d, transition, filtered, half, ahead)
+        predict_cov_into(d, transition, filtered, cov, half, ahead)
         for i in range(d):
             mean[i] = intercept[i] + row_dot(d, transition, i, score)
-            for j in range(d):
-                ahead[i, j] += 0.5 * (cov[i, j] + cov[j, i])
         for k in span(0, len(cov_slopes)):
             level = positive_level(means[t, k], covs[t, k, k])
             for i in range(d):

@@ -7,6 +7,7 @@ with the mean and covariance found k dates ago. The first k dates are therefore 
 import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, kernel
+from atsm_bayes.backend.linalg.kernels import symmetrise_into
 from atsm_bayes.families.lemke.kernels.tree import (
     System,
     Tree,
@@ -32,8 +33,7 @@ def forward(
     log_density, probability = np.empty(n), np.zeros((n, components))
     for i in range(m):
         means[0, i] = start_mean[i]
-        for j in range(m):
-            covs[0, i, j] = 0.5 * (start_cov[i, j] + start_cov[j, i])
+    symmetrise_into(m, start_cov, covs[0])
     for root in range(n - depth + 1):
         grow(size, system, means, covs, root, tree)
         for level in range(depth if root else 1, depth + 1):

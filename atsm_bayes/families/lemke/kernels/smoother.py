@@ -11,6 +11,7 @@ import numpy as np
 from atsm_bayes.backend.jit import Size, count, inlined, kernel, span, work_matrix, work_vector
 from atsm_bayes.families.lemke.kernels.filtering import forward
 from atsm_bayes.families.lemke.kernels.tree import System, Tree, grow, level_start, predict_into
+from atsm_bayes.families.lemke.kernels.weights import normalise_into
 from atsm_bayes.support.types import Array
 
 
@@ -84,7 +85,7 @@ def _condition(
     size: Size, pairs: _Pairs, used: int, states: Array, path: int, weight: Array, centre: Array
 ) -> None:
     """Each pair's probability, and its mean of the state, given a path's next state."""
-    m, z, largest, total = count(size), work_vector(size), -np.inf, 0.0
+    m, z = count(size), work_vector(size)
     for pair in span(0, used):
         weight[pair] = pairs.log_weight[pair]
         for i in span(0, m):
@@ -96,12 +97,7 @@ def _condition(
             centre[pair, i] = pairs.mean[pair, i]
             for j in span(0, m):
                 centre[pair, i] += pairs.gain[pair, i, j] * z[j]
-        largest = max(largest, weight[pair])
-    for pair in span(0, used):
-        weight[pair] = np.exp(weight[pair] - largest)
-        total += weight[pair]
-    for pair in span(0, used):
-        weight[pair] /= total
+    normalise_into(weight, 0, used, weight)
 
 
 @kernel

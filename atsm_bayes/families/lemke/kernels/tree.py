@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, inlined, span, work_matrix, work_vector
+from atsm_bayes.backend.linalg.kernels import row_dot, sandwich_into
 from atsm_bayes.errors import LimitError
+from atsm_bayes.families.lemke.kernels.weights import normalise_into
+from atsm_bayes.statespace.kalman.measurement import (
+    LOG_TWO_PI,
+    add_log,
+    condition_cov,
+    innovation_variance,
+)
 from atsm_bayes.support.limits import MOST_PATHS
 from atsm_bayes.support.types import Array
 
-_LOG_TWO_PI = np.log(2 * np.pi)
 _TOO_MANY_PATHS = f"The mixture filter follows at most {MOST_PATHS:,} paths: lower its degree."
 
 
@@ -76,19 +83,8 @@ def predict_into(
     """A node's moments a date later, before the shock. `half` gets transition @ its covariance."""
     m = count(size)
     for i in span(0, m):
-        total = 0.0
-        for j in span(0, m):
-            total += transition[i, j] * tree.mean[node, j]
-            entry = 0.0
-            for k in span(0, m):
-                entry += transition[i, k] * tree.cov[node, k, j]
-            half[i, j] = entry
-        mean[i] = total
-        for j in range(i + np.uint64(1)):
-            entry = 0.0
-            for k in span(0, m):
-                entry += half[i, k] * transition[j, k]
-            cov[i, j] = cov[j, i] = entry
+        mean[i] = row_dot(m, transition, i, tree.mean[node])
+    sandwich_into(m, transition, tree.cov[node], half, cov)
 
 
 @inlined
@@ -101,39 +97,17 @@ def _observe(
     for s in span(0, y.shape[1]):
         if np.isnan(y[date, s]):
             continue
-        innovation, variance = y[date, s] - system.obs_intercept[s], system.obs_var[s]
-        for i in span(0, m):
-            total = 0.0
-            for j in span(0, m):
-                total += cov[i, j] * design[s, j]
-            gain[i] = steps[node, s, i] = total
-            variance += design[s, i] * total
-            innovation -= design[s, i] * mean[i]
+        innovation = y[date, s] - system.obs_intercept[s] - row_dot(m, design, s, mean)
+        variance = innovation_variance(m, cov, design, s, system.obs_var[s], gain)
         precision = 1.0 / variance if variance > 0.0 else np.nan
         steps[node, s, m], steps[node, s, m + 1] = innovation * precision, precision
         for i in span(0, m):
+            steps[node, s, i] = gain[i]
             mean[i] += gain[i] * (innovation * precision)
-            for j in range(i + np.uint64(1)):
-                cov[i, j] = cov[j, i] = cov[i, j] - gain[i] * gain[j] * precision
-        deviance += _LOG_TWO_PI + innovation * innovation * precision
-        # A logarithm costs as much as the rest of the update, so one serves many series.
-        determinant *= variance
-        if not 1e-100 < determinant < 1e100:
-            deviance, determinant = deviance + np.log(determinant), 1.0
+        condition_cov(m, cov, gain, precision)
+        deviance += LOG_TWO_PI + innovation * innovation * precision
+        deviance, determinant = add_log(deviance, determinant, variance)
     return -0.5 * (deviance + np.log(determinant))
-
-
-@inlined
-def _normalise(tree: Tree, level: int, start: int, stop: int) -> None:
-    largest, total = -np.inf, 0.0
-    for node in span(start, stop):
-        largest = max(largest, tree.log_weight[node])
-    for node in span(start, stop):
-        tree.weight[node] = np.exp(tree.log_weight[node] - largest)
-        total += tree.weight[node]
-    for node in span(start, stop):
-        tree.weight[node] /= total
-    tree.log_total[level] = largest + np.log(total)
 
 
 @inlined
@@ -165,7 +139,7 @@ def grow(size: Size, system: System, means: Array, covs: Array, root: int, tree:
                     for j in span(0, m):
                         tree.cov[node, i, j] = cov[i, j]
         start, stop = stop, components * stop + 1
-        _normalise(tree, level, start, stop)
+        tree.log_total[level] = normalise_into(tree.log_weight, start, stop, tree.weight)
 
 
 @inlined
