@@ -97,14 +97,14 @@ for kind in sys.argv[1:]:
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
     shutil.copytree(ab.__path__[0], tmp_path / "atsm_bayes")
-    kernels = tmp_path / "atsm_bayes" / "kernels"
+    kernels = tmp_path / "atsm_bayes" / "backend"
     callee, caller = SOURCE.split("@kernel")
     (kernels / "caller.py").write_text(
-        f"from atsm_bayes.kernels.callee import _scaled, kernel\n@kernel{caller}"
+        f"from atsm_bayes.backend.callee import _scaled, kernel\n@kernel{caller}"
     )
     for factor, expected in (("2", "3.0"), ("10", "11.0")):
         (kernels / "callee.py").write_text(callee.replace("2 * x", f"{factor} * x"))
-        script = "from atsm_bayes.kernels.caller import outer; print(outer(1.0))"
+        script = "from atsm_bayes.backend.caller import outer; print(outer(1.0))"
         assert children.run(script, path=tmp_path, ATSM_CACHE_DIR=tmp_path)[0] == expected
 
 
@@ -180,7 +180,7 @@ def users_package(tmp_path, monkeypatch):
     def install(imports, expression, factor):
         folder = tmp_path / f"install-{next(installs)}" / "toy_package"
         folder.mkdir(parents=True)
-        caller = f"from atsm_bayes.kernels.jit import kernel\n{imports}\n"
+        caller = f"from atsm_bayes.backend.jit import kernel\n{imports}\n"
         caller += f"@kernel\ndef outer(x):\n    return {expression}\n"
         files = {"__init__": "", "helpers": HELPERS, "overloads": OVERLOADS, "caller": caller}
         for name, text in files.items():

@@ -29,6 +29,7 @@ class Settings:
 class Toy(Family):
     name = "toy"
     Settings = Settings
+    approximation = np.inf  # The process has nothing to do with the target.
     coords = {"factor": ["x"], "pair": [1, 2]}  # noqa: RUF012
 
     def parameters(self):
@@ -53,7 +54,14 @@ class Toy(Family):
         return top + pt.log(0.7 * pt.exp(wide - top) + 0.3 * pt.exp(narrow - top))
 
     def process_arrays(self, values):
-        return {"transition": np.zeros((1, 1))}
+        vectors = ("rate_loadings", "intercept_q", "intercept", "initial_mean")
+        return {
+            "rate_intercept": np.zeros(()),
+            "error_sd": np.ones(len(self.periods)),
+            **dict.fromkeys(vectors, np.zeros(1)),
+            **dict.fromkeys(("transition", "transition_q"), np.zeros((1, 1))),
+            **dict.fromkeys(("shock_cov", "initial_cov"), np.eye(1)),
+        }
 
     def starts(self, rng):
         while True:

@@ -4,7 +4,6 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from tests.samplers.test_samplers import assert_follows
 
 from atsm_bayes.inference import diagnostics, warp
 from atsm_bayes.inference.bridge import bridge
@@ -13,6 +12,7 @@ from atsm_bayes.inference.samplers import callbacks
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.nuts import Nuts
 from atsm_bayes.inference.warp_layer import Cloud, Layer, plain_layer, through
+from tests.helpers.laws import assert_follows
 from tests.helpers.support import density_of, numerical_gradient
 
 RIDGE = 0.05

@@ -12,7 +12,6 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import DataError, SpecificationError, notify
 from atsm_bayes.families.creal_wu.dynamics import GammaDynamics
 from atsm_bayes.families.creal_wu.kernels.heteroskedastic_shocks import (
-    LOG_TWO_PI,
     log_densities,
     precisions,
 )
@@ -22,6 +21,7 @@ from atsm_bayes.families.creal_wu.ops import volatility_loadings
 from atsm_bayes.families.shared.exact.process import combined
 from atsm_bayes.statespace.dynamics import Dynamics
 from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.kalman.measurement import LOG_TWO_PI
 from atsm_bayes.statespace.pricing import Pricing, per_period
 from atsm_bayes.statespace.process import Filtered, Process
 from atsm_bayes.support.types import Array

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from tests.families.test_gaussian import assert_forward_draws_match_mcmc_on_the_prior
 
 import atsm_bayes as ab
 from atsm_bayes.inference.samplers.modes import find_modes
+from tests.helpers.laws import assert_forward_draws_match_mcmc_on_the_prior
 from tests.helpers.shared_data import shared_file
 from tests.helpers.support import (
     DenseGaussian,

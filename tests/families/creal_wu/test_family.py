@@ -3,12 +3,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy import stats
-from tests.ops.test_volatility_loadings import loadings as papers_loadings
 
 import atsm_bayes as ab
 from atsm_bayes.backend.tape.entries import PythonEntry
 from atsm_bayes.errors import DataError, SpecificationError
 from atsm_bayes.families.creal_wu.ops import volatility_loadings
+from tests.families.creal_wu.test_volatility_loadings import loadings as papers_loadings
 from tests.helpers.creal_wu import MACRO, at_start, short_panel, simulate
 from tests.helpers.shared_data import shared_file
 from tests.helpers.support import numerical_gradient, panel_of, problem_of, quietly, us_panel

@@ -3,16 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tests.samplers.test_samplers import assert_follows
 
 import atsm_bayes as ab
-from atsm_bayes.inference.normal import fit_bulk
-from atsm_bayes.inference.optimise import maximise
-from atsm_bayes.inference.samplers.chains import Run
-from atsm_bayes.inference.samplers.nuts import Nuts
 from atsm_bayes.outputs.analysis.simulation import observe, simulate_history
 from atsm_bayes.statespace.functions import Loadings
 from tests.helpers import fits
+from tests.helpers.laws import assert_forward_draws_match_mcmc_on_the_prior
 from tests.helpers.shared_data import shared_file
 from tests.helpers.support import (
     DenseGaussian,
@@ -156,24 +152,6 @@ def test_parameters_and_premia_are_recovered_from_simulated_data():
 def test_an_optimiser_that_stops_early_says_so():
     with pytest.warns(ab.ConvergenceWarning, match="stopped before it reached a maximum"):
         assert not ab.model().estimate(us_panel(), starts=1, rounds=0).converged
-
-
-class Empirical:
-    def __init__(self, sample):
-        self.ppf = lambda level: np.quantile(sample, level)
-
-
-def assert_forward_draws_match_mcmc_on_the_prior(problem, draws=1500):
-    """The truncation, and every Jacobian, must be the same on both sides."""
-    rng = np.random.default_rng(0)
-    forward = problem.draw_prior(rng, 20_000)[0]
-    density = problem.density(problem.graph.log_prior)
-    free = problem.unconstrain(forward)
-    around = fit_bulk(density, maximise(density, np.median(free, axis=0)).normal, rng)
-    chains = Nuts(density, 0.95)(around, Run(draws, 600, 2, rng))
-    points = problem.constrain(chains.free)
-    for element in range(problem.size):
-        assert_follows(points[..., element], Empirical(forward[:, element]))
 
 
 def test_prior_draws_are_from_the_prior_that_the_posterior_uses():

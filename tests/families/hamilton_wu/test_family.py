@@ -213,7 +213,8 @@ def test_a_gap_in_a_macro_series_names_the_date():
 def test_mf1_is_solved_exactly_with_an_output_gap_built_from_gdp():
     panel = ab.datasets.us_treasury("quarterly").to_zero()
     panel = panel.select("1976-06", "2007-03", [12, 24, 36, 60, 84, 120])
-    fit = ab.model("hamilton-wu-mf1", macro=["inflation", "output_gap"]).estimate(panel)
+    with pytest.warns(ab.AtsmWarning, match="Use no output beyond 120 months"):
+        fit = ab.model("hamilton-wu-mf1", macro=["inflation", "output_gap"]).estimate(panel)
     expected = hpfilter(100 * np.log(panel.macro["real_gdp"].to_numpy()), 1600)[0]
     np.testing.assert_allclose(fit.data.macro["output_gap"], expected, atol=1e-7)
     assert (fit.details["certified"], fit.details["n_parameters"]) == (True, 66)

@@ -113,7 +113,7 @@ def test_the_process_has_its_stated_conditional_moments_and_expected_rates():
     for measure_name in ("physical", "risk-neutral"):
         path = [state]
         for _ in range(60):
-            path.append(process.dynamics(measure_name).at(path[-1]))
+            path.append(process.dynamics.mean(measure_name).at(path[-1]))
         average = process.arrays["rate_intercept"] + np.trapezoid(np.sum(path, axis=(1, 2))) / 60
         assert process.pricing.expected_rate([60], measure_name).at(state)[0] == pytest.approx(
             average, abs=1e-3

@@ -6,11 +6,11 @@ from scipy import integrate, linalg, stats
 
 from atsm_bayes.backend.jit import fixed_size
 from atsm_bayes.backend.linalg import exponential
+from atsm_bayes.backend.linalg.ops import expm
 from atsm_bayes.families.hlouskova_soegner.kernels.quasi_kalman import quasi_filter
 from atsm_bayes.families.hlouskova_soegner.ops import (
     Diffusion,
     abscissa,
-    expm,
     quasi_loglik,
     riccati_loadings,
 )

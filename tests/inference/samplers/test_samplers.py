@@ -6,6 +6,7 @@ import atsm_bayes as ab
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.samplers.tailoring import Conditional, Newton
 from tests.helpers import targets
+from tests.helpers.laws import assert_follows
 from tests.helpers.support import density_of, us_panel
 
 RUNS = {
@@ -18,15 +19,6 @@ RUNS = {
     "smc": ("smc", {"draws": 1000}),
     "smc from the prior": ("smc", {"draws": 1000, "origin": "prior"}),
 }
-
-
-def assert_follows(draws, law):
-    """The share of (chain, draw) below each of three quantiles is right to four errors."""
-    for level in (0.05, 0.5, 0.95):
-        below = (draws < law.ppf(level)).astype(float)
-        size = min(float(diagnostics.effective_size(below, "mean")), below.size)
-        assert size > 50
-        assert abs(below.mean() - level) < 4 * np.sqrt(level * (1 - level) / size)
 
 
 @pytest.mark.parametrize(("sampler", "options"), RUNS.values(), ids=RUNS)

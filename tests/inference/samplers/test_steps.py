@@ -3,9 +3,9 @@ import pymc as pm
 import pytensor
 import pytest
 from scipy import stats
-from tests.samplers.test_samplers import assert_follows
 
 import atsm_bayes as ab
+from tests.helpers.laws import assert_follows
 
 # Interpreted, since these graphs would take longer to compile than to run.
 QUICK = {"compile_kwargs": {"mode": pytensor.compile.Mode("py", "fast_compile")}}

@@ -4,7 +4,7 @@ from scipy import linalg, stats
 
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.families.lemke.process import MixtureProcess
+from atsm_bayes.families.lemke.process import MixtureDynamics, MixtureProcess
 from atsm_bayes.outputs.analysis.change_moments import change_moments
 from atsm_bayes.outputs.analysis.components import components
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
@@ -14,9 +14,13 @@ from tests.helpers.mixtures import mixture_process
 from tests.helpers.support import panel_of, us_panel
 
 
-class NoClosedForm(MixtureProcess):
+class UnknownCumulants(MixtureDynamics):
     def shock_cumulants(self):
         return None
+
+
+class NoClosedForm(MixtureProcess):
+    dynamics_class = UnknownCumulants
 
 
 def fitted(process, panel=None):
@@ -62,8 +66,8 @@ def test_gaussian_moments_at_stable_unit_and_explosive_roots():
     process = gaussian(stable, np.eye(2), 1.01 * np.eye(2))
     with pytest.warns(ab.AtsmWarning, match="explosive in 1 of 3 draws"):
         found = change_moments(fitted(process), 24).squeeze()
-    assert (found["skewness"] == 0).all()
-    assert (found["excess_kurtosis"] == 0).all()
+    for name in ("skewness", "excess_kurtosis"):
+        np.testing.assert_array_equal(found[name], [0, 0, np.nan])
     slope, cov = process.pricing.yields([24]).slope[0, 0], process.arrays["shock_cov"][0]
     levels = linalg.solve_discrete_lyapunov(stable, cov)
     expected = [2 * slope @ (levels - stable @ levels) @ slope, slope @ cov @ slope, np.nan]
