@@ -186,13 +186,14 @@ def wide_heights(found):
     The estimator also climbs from the modes of the posterior that those draws lead to.
     """
     problem, heights = found["posterior"].problem, dict.fromkeys(found, -np.inf)
-    count = max(12, 2 * problem.family.n_starts)
-    points = problem.draw_prior(np.random.default_rng(2**32), count)[0]
+    count = max(16, 2 * problem.family.n_starts)
+    points = problem.draw_prior(np.random.default_rng(2**32), 50 * count)[0]
     with suppress(ab.EstimationError), np.errstate(all="ignore"):
+        # Under most draws, a volatility factor read off the yields is negative on some date.
+        points = points[np.isfinite(problem.posterior.values(problem.unconstrain(points)))][:count]
         heights["posterior"], modes = found["posterior"].climb(points)
-        heights["estimator"] = found["estimator"].climb(
-            np.vstack([modes[:6], points[: count // 2]])
-        )[0]
+        starts = np.vstack([modes[:6], points[: count // 2]])
+        heights["estimator"] = found["estimator"].climb(starts)[0]
     return heights
 
 

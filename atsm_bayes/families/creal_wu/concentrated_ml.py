@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
-from atsm_bayes.errors import Flaw, SpecificationError, notify
+from atsm_bayes.errors import EstimationError, Flaw, SpecificationError, notify
 from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
 from atsm_bayes.inference.estimators.ml import covariance_at
 from atsm_bayes.inference.estimators.tables import optima_table, search_columns
@@ -45,8 +46,9 @@ def estimate(
         optima = reduce(merge, ends, list[Optimum]())
     points, table = tabulate(profile, optima)
     best = first_proper(table)
-    result = result_at(profile, points[best], optima[best].converged)
-    if not optima[best].converged:
+    converged = bool(table["converged"].iloc[best])
+    result = result_at(profile, points[best], converged)
+    if not converged:
         result.problems.append(
             Flaw(
                 "optimiser",
@@ -78,8 +80,18 @@ def _climb(problem: Problem, ridge: float, rounds: int, start: Array) -> Optimum
 
 
 def tabulate(profile: Concentration, optima: Sequence[Optimum]) -> tuple[Array, pd.DataFrame]:
-    """The point of each optimum, and a table of them."""
-    points = np.array([profile.normalised(profile.point(optimum.free)) for optimum in optima])
+    """The point of each optimum that has one, and a table of them."""
+    found = []
+    for optimum in optima:
+        # A stray climb can end where the errors' covariance is singular but for rounding.
+        with suppress(np.linalg.LinAlgError):
+            found.append((optimum, profile.normalised(profile.point(optimum.free))))
+    if not found:
+        raise EstimationError(
+            "Every climb ended where the pricing errors are collinear: use fewer maturities, or "
+            "errors='by-maturity'."
+        )
+    optima, points = [optimum for optimum, _ in found], np.array([point for _, point in found])
     problem, height = profile.problem, "penalised_loglik" if profile.ridge else "loglik"
     columns = {height: [optimum.value for optimum in optima]} | search_columns(optima)
     columns["at_bounds"] = ["; ".join(profile.at_bounds(point)) for point in points]
