@@ -79,6 +79,7 @@ class AngPiazzesi(ExactlyPriced):
     Settings = LagSettings
     methods: ClassVar = METHODS
     feedback = False
+    rugged = ("Lambda_mm", "delta_1m")
     n_starts = 12
 
     def __init__(self, settings: LagSettings, panel: YieldPanel) -> None:
@@ -228,7 +229,7 @@ class AngPiazzesi(ExactlyPriced):
         slopes, _, cov = regressions[0]
         macro = self._macro_part(slopes, cov) | self._shortest_yield_rule(self.system.table)
         macro |= {"lambda_m": np.zeros(n), "Lambda_mm": np.zeros((n, n))}
-        pricing = self._macro_pricing(regressions, rng)
+        pricing = self.variations(regressions, rng)
         for attempt in count():
             model = steps.structure(steps.roots_near_best(rng)) if attempt else steps.first()
             if model is None:
@@ -240,7 +241,7 @@ class AngPiazzesi(ExactlyPriced):
                 rate = steps.shock_root[0, 0] * rng.lognormal(-0.5, 0.5, self.n_curve)
                 model = model._replace(rho=roots, rho_Q=roots, delta_1=rate, c_Q=0 * rate)
             if attempt > 1:
-                macro = macro | next(pricing)
+                macro = {**macro, **next(pricing)}
             yield macro | self._latent_part(model)
 
     def _random_prices(self, slopes: Array, root: Array, rng: np.random.Generator) -> Array:
@@ -252,9 +253,7 @@ class AngPiazzesi(ExactlyPriced):
                 break
         return prices
 
-    def _macro_pricing(
-        self, regressions: Regressions, rng: np.random.Generator
-    ) -> Iterator[dict[str, Array]]:
+    def variations(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         """Endless loadings of the short rate, with each pattern of signs in turn, and prices.
 
         The loadings are as small as a macro shock's effect on impact. Those of regression (23) are
@@ -293,7 +292,7 @@ class AngPiazzesi(ExactlyPriced):
         slopes = slopes * np.repeat(shrink ** np.arange(1, self.lags + 1), self.n_macro)
         macro = self._macro_part(slopes, cov)
         guesses = self.guesses(self.regressions, rng)
-        first, pricing = next(guesses), self._macro_pricing(self.regressions, rng)
+        first, pricing = next(guesses), self.variations(self.regressions, rng)
         for turn in count():
             # The two blocks have modes of their own, and the macro block's are the harder to find.
             guess = next(guesses) if turn % 5 == 4 else first

@@ -7,6 +7,7 @@ beta and theta differ between the measures P and Q. docs/hlouskova-soegner.md ha
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -280,14 +281,18 @@ class HlouskovaSoegner(MomentFamily):
         )
         return selection.predicted(self._moments, model, self.settings.central)
 
-    def _ladders(self, rng: np.random.Generator) -> Iterator[Array]:
-        """Risk-neutral speeds, those of the square-root factors first."""
-        yield np.geomspace(0.1, 1.5, self.d)
-        profile = RootProfile(self, self.d, SLOWEST_STATIONARY)
-        for turn, speeds in enumerate(profile.starts(rng)):
-            yield speeds
-            # Modes differ in whether the square-root factors are the slow ones.
-            yield np.roll(speeds, -1 - turn // 2 % max(self.d - 1, 1)) if turn % 2 else speeds
+    def _ladders(self, rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
+        """Risk-neutral speeds, the square-root factors' first, and the Gaussian ones' coupling.
+
+        Modes differ in which speeds the square-root factors have. They also differ in the sign of
+        the coupling, which must be strong for factors with independent shocks to move together.
+        """
+        yield np.geomspace(0.1, 1.5, self.d), 0.0
+        shifts = range(self.d if 0 < self.m < self.d else 1)
+        couplings = (-3.0, 2.0) if self.d - self.m > 1 else (0.0,)
+        for speeds in RootProfile(self, self.d, SLOWEST_STATIONARY).starts(rng):
+            for shift, coupling in product(shifts, couplings):
+                yield np.roll(speeds, -shift), coupling
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         d, m, filled = self.d, self.m, fill_yields(self.yields)
@@ -298,7 +303,7 @@ class HlouskovaSoegner(MomentFamily):
         slope = max(filled[:, -1].mean() - self.mean_short_yield, 0.0)
         # A square-root factor must have room to fall as far as the level of yields does.
         room = level.mean() - level.min() + level.std() if self.settings.shifted else level.mean()
-        for turn, ladder in enumerate(self._ladders(rng)):
+        for turn, (ladder, strength) in enumerate(self._ladders(rng)):
             spread = 0.6 if turn else 0.0
 
             def jitter(*shape: int, spread: float = spread) -> Array:
@@ -309,8 +314,7 @@ class HlouskovaSoegner(MomentFamily):
             theta = max(room, 0.1) / max(m, 1) * jitter(m)
             sigma = volatility * jitter(d)
             sigma[:m] = np.minimum(sigma[:m] / np.sqrt(theta), np.sqrt(kappa[:m] * theta))
-            # Independent shocks move together only through a strong coupling, of either sign.
-            coupling = (0.0, -1.5, 1.5)[turn % 3] * np.tri(d - m, k=-1)
+            coupling = strength * np.tri(d - m, k=-1)
             yield {
                 "Sigma": sigma,
                 "B_x": 0.1 * jitter(m, d - m) ** 2,

@@ -70,6 +70,8 @@ class ExactlyPriced(Family):
     process = ExactProcess
     #: Whether the macro equations have a constant and lagged yields.
     feedback: ClassVar[bool] = True
+    #: A few parameters that have many optima, at all of which the others are much the same.
+    rugged: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, settings: Any, panel: YieldPanel, lags: int = 1) -> None:
         super().__init__(settings, panel)
@@ -104,6 +106,10 @@ class ExactlyPriced(Family):
     @abstractmethod
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         """Endless parameters that roughly give this reduced form, the best first, unconstrained."""
+
+    def variations(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
+        """Endless guesses of the parameters named in `rugged`."""
+        return iter(())
 
     @abstractmethod
     def equivalents(self, values: Mapping[str, Array]) -> Iterator[Guess]:

@@ -3,7 +3,7 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from atsm_bayes.support.types import Array
 _FEWEST_STARTS, _MOST_STARTS = 15, 30
 # A search whose chi-square is within this of the least so far is seen through to its end.
 _CLOSE = 25.0
+# Short searches in the rugged parameters, for each one that is then seen through in them all.
+_SCANS = 16
 
 
 def estimate(
@@ -93,6 +95,9 @@ class MinimumChiSquare(Estimator):
     def minima(self, regressions: Regressions, rng: np.random.Generator) -> list[End]:
         """Unless `starts` is given, an exact solution ends the search, or a few that all agree."""
         count = self.starts or _MOST_STARTS
+        n_varied = 0 if self._rugged_surface is None else count // 6
+        # Scans of the rugged parameters find more than guesses do, so a default search trades some.
+        count -= n_varied * (1 if self.starts else 3)
         statistics, table = self.family.statistics(regressions), self.family.system.table
         ends, least = list[End](), np.inf
         with np.errstate(all="ignore"):
@@ -103,7 +108,31 @@ class MinimumChiSquare(Estimator):
                 agreed = len(ends) == _FEWEST_STARTS and all(x.loss < least + 1e-3 for x in ends)
                 if self.starts is None and (least < EXACT or agreed):
                     break
+            if n_varied and least >= EXACT:
+                for start in self._varied(distinct(ends)[0], regressions, rng, n_varied):
+                    ends.append(self.surface.minimise_chi_square(start, statistics, least + _CLOSE))
         return distinct(ends)
+
+    @cached_property
+    def _rugged_surface(self) -> Surface | None:
+        moving = np.zeros(self.problem.size, dtype=bool)
+        for name in self.family.rugged:
+            moving[self.problem.space.spans[name]] = True
+        moving &= ~self._held
+        return Surface(self.problem, moving, self.surface.blocks) if moving.any() else None
+
+    def _varied(
+        self, best: End, regressions: Regressions, rng: np.random.Generator, count: int
+    ) -> list[Array]:
+        """The lowest minima in the rugged parameters alone, with the others as in `best`."""
+        surface, statistics = self._rugged_surface, self.family.statistics(regressions)
+        assert surface is not None
+        values, ends = self.problem.values(best.point), [best]
+        for guess in islice(self.family.variations(regressions, rng), _SCANS * count):
+            start = np.where(self._held, best.point, self.problem.point({**values, **guess}))
+            ends.append(surface.descend(start, statistics, steps=20))
+        lowest = sorted(distinct(ends), key=lambda end: end.loss)
+        return [end.point for end in islice(cycle(lowest), count)]
 
     def fit(self, regressions: Regressions, rng: np.random.Generator) -> Result:
         ends, statistics = self.minima(regressions, rng), self.family.statistics(regressions)

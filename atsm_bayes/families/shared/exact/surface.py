@@ -105,7 +105,7 @@ class Surface:
 
     def minimise_chi_square(self, start: Array, statistics: Array, worth: float = np.inf) -> End:
         """A search that is slow to converge is given up, unless its loss is below `worth`."""
-        end = self._descend(start, statistics, steps=50)
+        end = self.descend(start, statistics, steps=50)
         for _ in range(3):
             if end.converged or not end.loss < worth:
                 break
@@ -116,10 +116,10 @@ class Surface:
             end = End(self._moved(start, top.free), -2 * top.value, top.converged)
             end = self.normalised(end, statistics)
             if not end.converged:
-                end = self._descend(end.point, statistics, steps=100)
+                end = self.descend(end.point, statistics, steps=100)
         return end
 
-    def _descend(self, start: Array, statistics: Array, steps: int) -> End:
+    def descend(self, start: Array, statistics: Array, steps: int) -> End:
         residuals, x = self._at(self._residuals, start, statistics)
         x, loss, converged = levenberg_marquardt(residuals, x, np.ones(x.size), steps)
         return self.normalised(End(self._moved(start, x), loss, converged), statistics)
