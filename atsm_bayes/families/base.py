@@ -134,6 +134,10 @@ class Family(ABC):
         """What the process needs to price, filter and simulate. It is stored with the fit."""
 
     @abstractmethod
+    def varied_starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]] | None:
+        """Endless guesses of a few rugged parameters, at whose optima the others are much alike."""
+        return None
+
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         """Endless starting values drawn from the data, the best guess first.
 

@@ -107,6 +107,7 @@ def search(
     rounds: int = 15,
     least_gain: float = 0.0,
     unwalled: Callable[[], Density | None] = lambda: None,
+    earlier: Iterable[Optimum] = (),
 ) -> list[Optimum]:
     """The distinct ends of a climb from each start, highest first, with how often each was hit.
 
@@ -114,7 +115,7 @@ def search(
     density without its walls, the climb goes on through them, and resumes where it is back inside.
     """
     climb = partial(maximise, density, rounds=rounds, least_gain=least_gain)
-    found: list[Optimum] = []
+    found = list(earlier)
     for start in starts:
         if np.isfinite(density(start)[0]):
             end = climb(start, known=found)

@@ -80,7 +80,7 @@ class AngPiazzesi(ExactlyPriced):
     methods: ClassVar = METHODS
     feedback = False
     rugged = ("Lambda_mm", "delta_1m")
-    n_starts = 12
+    n_starts = 18
 
     def __init__(self, settings: LagSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel, settings.lags)
@@ -291,12 +291,7 @@ class AngPiazzesi(ExactlyPriced):
         shrink = min(1.0, 0.99 / float(spectral_radius(companion(slopes))))
         slopes = slopes * np.repeat(shrink ** np.arange(1, self.lags + 1), self.n_macro)
         macro = self._macro_part(slopes, cov)
-        guesses = self.guesses(self.regressions, rng)
-        first, pricing = next(guesses), self.variations(self.regressions, rng)
-        for turn in count():
-            # The two blocks have modes of their own, and the macro block's are the harder to find.
-            guess = next(guesses) if turn % 5 == 4 else first
-            guess = {**guess, **next(pricing)} if turn else guess
+        for guess in self.guesses(self.regressions, rng):
             rho = np.array(guess["rho_ll"])
             np.fill_diagonal(rho, rho.diagonal().clip(-0.9, 0.995) - 1e-3 * np.arange(len(rho)))
             prices = guess["Lambda_ll"] + rho - guess["rho_ll"]

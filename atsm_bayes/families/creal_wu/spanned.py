@@ -107,7 +107,7 @@ class Spanned(CurveModel):
             settings, panel, settings.n_factors, settings.n_volatility, settings.n_hidden
         )
         self.spills = self.n_spanned > 1 and not settings.diagonal
-        self.n_starts = max(8, 2 * len(settings.searched()))
+        self.n_starts = max(10, 2 * len(settings.searched()))
 
     @property
     def coords(self) -> Coords:

@@ -21,7 +21,7 @@ from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.support.types import Array, Tensor
 
-_STARTS = 8
+_STARTS = 10
 
 
 def estimate(

@@ -3,7 +3,6 @@
 Any macro series are unspanned: they forecast the portfolios, but do not enter prices.
 """
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,7 +51,7 @@ class Jsz(ExactlyPriced):
         "mcse": "atsm_bayes.families.shared.exact.mcse:estimate",
     }
     long_run_means = ("mean_P",)
-    n_starts = 8
+    n_starts = 10
 
     def __init__(self, settings: JszSettings, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
@@ -133,14 +132,13 @@ class Jsz(ExactlyPriced):
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         steps = stepwise_of(self, regressions, macro=False)
         known = self.dynamics_of(regressions) | {"Sigma_e": np.sqrt(np.mean(steps.error_sd**2))}
-        for speeds in itertools.chain([steps.real_speeds(steps.best)], self._profiled(rng)):
-            drift = self.years * speeds[0] * np.nanmean(self.yields[:, -1])
-            yield known | {"lambda_Q": 1 - self.years * speeds, "k_inf_Q": drift}
-
-    def _profiled(self, rng: np.random.Generator) -> Iterator[Array]:
-        """The speeds of this family's roots, which are per period and not compounded."""
-        for speeds in RootProfile(self, self.n_curve).starts(rng):
-            yield -np.expm1(-self.years * speeds) / self.years
+        speeds = steps.real_speeds(steps.best)
+        drift = self.years * speeds[0] * np.nanmean(self.yields[:, -1])
+        yield known | {"lambda_Q": 1 - self.years * speeds, "k_inf_Q": drift}
+        profile = RootProfile(self, self.n_curve)
+        for speeds in profile.starts(rng):
+            drift = self.years * profile.drift(speeds)
+            yield known | {"lambda_Q": np.exp(-self.years * speeds), "k_inf_Q": drift}
 
     def equivalents(self, values: Mapping[str, Array]) -> Iterator[Guess]:
         signs = np.where(values["Sigma_P"].diagonal() < 0, -1.0, 1.0)

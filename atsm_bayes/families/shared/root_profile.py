@@ -39,6 +39,7 @@ _PATTERNS = (
     (0.1, 0.2, 0.3),
     (0.0, 0.1, 1.5),
     (-0.15, 0.05, 0.4),
+    (-0.25, -0.18, 0.1),
     (0.05, 1.0, 3.0),
 )
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -88,7 +89,13 @@ class RootProfile:
 
     def misfits(self, positions: Array) -> Array:
         """What each of a stack of roots leaves of the curve's movements, and of its mean."""
-        speeds = _speeds(self._ordered(positions))
+        return self._fit(_speeds(self._ordered(positions)))[0]
+
+    def drift(self, speeds: Array) -> float:
+        """The slowest factor's risk-neutral drift, a year, that fits the mean curve best."""
+        return float(self._fit(speeds[None])[1][0])
+
+    def _fit(self, speeds: Array) -> tuple[Array, Array]:
         loadings = _durations(speeds, self._years) / self._years[:, None]
         basis, upper = np.linalg.qr(loadings)
         # The ridge matters only where many fast roots have all but the same loadings.
@@ -99,9 +106,10 @@ class RootProfile:
         spread = np.broadcast_to(self._spread, (len(speeds), *self._spread.shape))
         left = np.concatenate([per_drift[..., None], gap[..., None], spread], axis=-1)
         left -= basis @ (basis.mT @ left)
-        drift, gap = left[..., 0], left[..., 1]
-        gap -= drift * (np.vecdot(drift, gap) / (np.vecdot(drift, drift) + 1e-300))[:, None]
-        return left[..., 1:].reshape(len(speeds), -1) / self._unit
+        effect = left[..., 0]
+        drift = np.vecdot(effect, left[..., 1]) / (np.vecdot(effect, effect) + 1e-300)
+        left[..., 1] -= effect * drift[:, None]
+        return left[..., 1:].reshape(len(speeds), -1) / self._unit, drift
 
     def _grid_minima(self) -> Array:
         """The points of the grid that no neighbour beats, the best first."""

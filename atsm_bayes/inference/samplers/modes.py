@@ -4,10 +4,11 @@ A chain stays in the mode where it starts. So each mode that could matter gets c
 bridge sampling measures the mass that they explored, and the draws are mixed in those proportions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -46,11 +47,26 @@ def find_peaks(
     problem: Problem, rng: np.random.Generator, starts: int | None = None
 ) -> list[Optimum]:
     """The distinct ends of so many climbs of the posterior, highest first."""
-    return peaks_from(problem, problem.starts(problem.posterior, rng, starts))
+    density, family = problem.posterior, problem.family
+    variations = family.varied_starts(rng)
+    if variations is None:
+        return peaks_from(problem, problem.starts(density, rng, starts))
+    # A start is seldom right in the rugged parameters and in the others at once. So half of the
+    # climbs take the others from the best peak of the first half.
+    count = starts or family.n_starts
+    peaks = peaks_from(problem, problem.starts(density, rng, count - count // 2))
+    best = problem.values(problem.constrain(peaks[0].free))
+    guesses = islice(variations, 20 * count)
+    varied = (problem.unconstrain(problem.point({**best, **guess})) for guess in guesses)
+    inside = (free for free in varied if np.isfinite(density(free)[0]))
+    return peaks_from(problem, islice(inside, count // 2), peaks)
 
 
-def peaks_from(problem: Problem, starts: Array) -> list[Optimum]:
-    return search(problem.posterior, starts, least_gain=0.01, unwalled=partial(_unwalled, problem))
+def peaks_from(
+    problem: Problem, starts: Iterable[Array], earlier: Iterable[Optimum] = ()
+) -> list[Optimum]:
+    unwalled = partial(_unwalled, problem)
+    return search(problem.posterior, starts, least_gain=0.01, unwalled=unwalled, earlier=earlier)
 
 
 def _unwalled(problem: Problem) -> Density | None:

@@ -29,7 +29,7 @@ def test_the_best_valley_has_the_roots_that_made_the_yields(speeds):
 def test_every_seed_covers_explosive_and_fast_roots():
     profile = profile_of(us_panel())
     for seed in range(20):
-        speeds = np.array(list(islice(profile.starts(np.random.default_rng(seed)), 8)))
+        speeds = np.array(list(islice(profile.starts(np.random.default_rng(seed)), 9)))
         assert (np.diff(speeds) > 0).all()
         assert speeds[:, 0].min() < -0.07
         assert speeds[:, -1].max() > 1.5

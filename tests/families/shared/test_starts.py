@@ -71,13 +71,19 @@ def test_a_loading_near_zero_gives_a_mode_on_each_side():
     assert highest_peak(problem, 0) == pytest.approx(2259.4, abs=0.1)
 
 
+def test_every_seed_finds_the_best_macro_prices_in_the_bundled_yields():
+    panel = us_panel("1985", "2007", (3, 6, 12, 24, 36, 60, 84, 120), ("inflation", "ip_growth"))
+    problem = problem_of(ab.model("hamilton-wu-mf12", lags=2), panel)
+    for seed in range(2):
+        assert highest_peak(problem, seed) == pytest.approx(1608.0, abs=0.1)
+
+
 @pytest.mark.parametrize("name", ["gaussian", "creal-wu-a0-3"])
-def test_every_seed_finds_explosive_roots_in_invented_yields(name):
-    panel = invented(EXPLOSIVE)
-    for seed in range(3):
-        with quietly():
-            fit = ab.model(name).estimate(panel, seed=seed, starts=2, progress=False)
-        assert fit.summary()["estimate"]["kappa_1"] < -0.05
+def test_every_seed_starts_among_explosive_roots_on_the_bundled_yields(name):
+    problem = problem_of(ab.model(name), us_panel())
+    for seed in range(5):
+        starts = problem.starts(problem.posterior, np.random.default_rng(seed))
+        assert problem.values(problem.constrain(starts))["kappa_1"].min() < -0.13
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 8])

@@ -107,6 +107,9 @@ class ExactlyPriced(Family):
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         """Endless parameters that roughly give this reduced form, the best first, unconstrained."""
 
+    def varied_starts(self, rng: np.random.Generator) -> Iterator[Guess] | None:
+        return self.variations(self.regressions, rng) if self.rugged else None
+
     def variations(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         """Endless guesses of the parameters named in `rugged`."""
         return iter(())
