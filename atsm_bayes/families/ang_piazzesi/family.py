@@ -229,7 +229,6 @@ class AngPiazzesi(ExactlyPriced):
         slopes, _, cov = regressions[0]
         macro = self._macro_part(slopes, cov) | self._shortest_yield_rule(self.system.table)
         macro |= {"lambda_m": np.zeros(n), "Lambda_mm": np.zeros((n, n))}
-        pricing = self.variations(regressions, rng)
         for attempt in count():
             model = steps.structure(steps.roots_near_best(rng)) if attempt else steps.first()
             if model is None:
@@ -241,7 +240,7 @@ class AngPiazzesi(ExactlyPriced):
                 rate = steps.shock_root[0, 0] * rng.lognormal(-0.5, 0.5, self.n_curve)
                 model = model._replace(rho=roots, rho_Q=roots, delta_1=rate, c_Q=0 * rate)
             if attempt > 1:
-                macro = {**macro, **next(pricing)}
+                macro = macro | {"Lambda_mm": self._random_prices(slopes, macro["Sigma_mm"], rng)}
             yield macro | self._latent_part(model)
 
     def _random_prices(self, slopes: Array, root: Array, rng: np.random.Generator) -> Array:
@@ -291,7 +290,9 @@ class AngPiazzesi(ExactlyPriced):
         shrink = min(1.0, 0.99 / float(spectral_radius(companion(slopes))))
         slopes = slopes * np.repeat(shrink ** np.arange(1, self.lags + 1), self.n_macro)
         macro = self._macro_part(slopes, cov)
-        for guess in self.guesses(self.regressions, rng):
+        pricing = self.variations(self.regressions, rng)
+        for turn, own in enumerate(self.guesses(self.regressions, rng)):
+            guess = {**own, **next(pricing)} if turn > 1 else own
             rho = np.array(guess["rho_ll"])
             np.fill_diagonal(rho, rho.diagonal().clip(-0.9, 0.995) - 1e-3 * np.arange(len(rho)))
             prices = guess["Lambda_ll"] + rho - guess["rho_ll"]

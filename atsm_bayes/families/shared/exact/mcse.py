@@ -22,7 +22,7 @@ _FEWEST_STARTS, _MOST_STARTS = 15, 30
 # A search whose chi-square is within this of the least so far is seen through to its end.
 _CLOSE = 25.0
 # Short searches in the rugged parameters, for each one that is then seen through in them all.
-_SCANS = 16
+_SCANS = 10
 
 
 def estimate(
@@ -96,8 +96,7 @@ class MinimumChiSquare(Estimator):
         """Unless `starts` is given, an exact solution ends the search, or a few that all agree."""
         count = self.starts or _MOST_STARTS
         n_varied = 0 if self._rugged_surface is None else count // 6
-        # Scans of the rugged parameters find more than guesses do, so a default search trades some.
-        count -= n_varied * (1 if self.starts else 3)
+        count -= n_varied
         statistics, table = self.family.statistics(regressions), self.family.system.table
         ends, least = list[End](), np.inf
         with np.errstate(all="ignore"):
