@@ -75,8 +75,9 @@ def test_acceptance_is_reported_by_block():
     fit = targets.sample("regression", "tailored-mh", draws=300, tune=0, blocks=blocks)
     table, accepted = fit.details["blocks"], fit.idata.sample_stats["accepted"]
     assert list(table.index) == list(accepted["block"]) == ["first", "the rest"]
-    moved = (fit.idata.posterior["a"].sel(pair=1).diff("draw") != 0).mean()
-    assert table.loc["first", "acceptance"] == pytest.approx(float(moved), abs=0.01)
+    # The other block's steps can change the last bit of this one.
+    moved = (abs(fit.idata.posterior["a"].sel(pair=1).diff("draw")) > 1e-12).mean()
+    assert table.loc["first", "acceptance"] == pytest.approx(float(moved), abs=1 / 299)
 
 
 def test_an_indefinite_hessian_still_gives_a_proper_proposal():
