@@ -133,11 +133,14 @@ class Family(ABC):
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
         """What the process needs to price, filter and simulate. It is stored with the fit."""
 
-    @abstractmethod
     def varied_starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]] | None:
-        """Endless guesses of a few rugged parameters, at whose optima the others are much alike."""
+        """Guess the few parameters that have many optima, if the family has any.
+
+        Half of the search for modes then takes the other parameters from the best peak so far.
+        """
         return None
 
+    @abstractmethod
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         """Endless starting values drawn from the data, the best guess first.
 
