@@ -85,7 +85,7 @@ def test_outputs_respect_prices_that_are_not_affine():
     before, after = (np.logaddexp(0, mean + rho**12 * x + noise) for x in (state, state + sigma))
     responses = fit.responses(12, 1, date="2003-06")["yields"].squeeze()
     assert responses[12] == pytest.approx((after - before) @ weights / weights.sum(), rel=0.01)
-    assert responses[0] < 0.9 * sigma < fit.responses(0, 1, date="2006")["yields"].item()
+    assert responses[0] < 0.9 * sigma < fit.responses(1, 1, date="2006")["yields"].squeeze()[0]
     scenario = fit.forecast(3, given={24: {3: 3.0}}, seed=0)
     assert scenario["yields"].sel(horizon=3, maturity=24).median() == pytest.approx(3.0, abs=0.02)
     for output in (fit.excess_returns, fit.volatility, fit.change_moments, fit.prices_of_risk):

@@ -2,7 +2,7 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from tests.families.test_starts import EXPLOSIVE, invented
+from tests.families.shared.test_starts import EXPLOSIVE, invented
 
 import atsm_bayes as ab
 from atsm_bayes.families.shared.root_profile import RootProfile
