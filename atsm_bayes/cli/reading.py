@@ -63,7 +63,7 @@ _READING = _options(
     "Reading the file (inferred if left out)",
     ("macro", list[Path], "FILE", "A file of macro series. Repeat it for several."),
     ("units", Units, "UNITS", "percent, decimal or basis_points."),
-    ("yield_type", YieldType, "TYPE", "zero, par or discount."),
+    ("yield_type", YieldType, "TYPE", "zero, par, discount or forward."),
     ("compounding", Compounding, "HOW", "continuous, annual, semiannual or simple."),
     ("frequency", Frequency, "STEP", "daily, weekly, monthly or quarterly."),
     ("maturity_unit", MaturityUnit, "UNIT", "days, weeks, months or years, for bare numbers."),

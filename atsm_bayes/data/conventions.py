@@ -17,6 +17,7 @@ COMPOUNDINGS: dict[YieldType, tuple[Compounding, ...]] = {
     "zero": ("continuous", "annual", "semiannual", "simple"),
     "par": ("semiannual", "annual"),
     "discount": ("simple",),
+    "forward": ("continuous",),
 }
 
 

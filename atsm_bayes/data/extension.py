@@ -10,7 +10,7 @@ from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.days import at_the_edge, cut_short, latest_days, weekdays_between
 from atsm_bayes.data.frequency import shares_last_week, to_even_steps, to_period_ends
 from atsm_bayes.data.panel import DAYS, YieldPanel
-from atsm_bayes.data.prepare import convert_to_zero
+from atsm_bayes.data.prepare import in_terms_of
 from atsm_bayes.errors import DataError, notify
 
 
@@ -54,7 +54,7 @@ def _in_conventions_of(old: YieldPanel, new: YieldPanel) -> YieldPanel:
     if old.frequency in PERIOD_MONTHS and new.frequency not in (old.frequency, "quarterly"):
         notify(f"Took period-end values of the {new.frequency} data.")
         new = new.resample(old.frequency)  # type: ignore[arg-type]
-    new = convert_to_zero(new)
+    new = in_terms_of(old, new)
     if new.frequency != old.frequency:
         raise DataError(
             f"The fit is of {old.frequency} data, and the new data are {new.frequency}: "

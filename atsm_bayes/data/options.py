@@ -10,7 +10,7 @@ from typing import Literal, get_args
 from atsm_bayes.errors import SpecificationError, unknown_name
 
 Frequency = Literal["daily", "weekly", "monthly", "quarterly"]
-YieldType = Literal["zero", "par", "discount"]
+YieldType = Literal["zero", "par", "discount", "forward"]
 Compounding = Literal["continuous", "annual", "semiannual", "simple"]
 Units = Literal["percent", "decimal", "basis_points"]
 MaturityUnit = Literal["days", "weeks", "months", "years"]

@@ -165,7 +165,7 @@ class YieldPanel:
 
     @property
     def yield_type(self) -> YieldType:
-        """One of "zero", "par" and "discount"."""
+        """One of "zero", "par", "discount" and "forward": a month's rate, so many months ahead."""
         return self._yield_type
 
     @property
@@ -230,6 +230,11 @@ class YieldPanel:
 
         Par yields are bootstrapped from the maturities present on each date.
         """
+        if self._yield_type == "forward":
+            raise DataError(
+                "A few forward rates do not determine yields: give yields, or fit a model that "
+                "takes forward rates, such as 'wu-xia', 'gaussian' or 'afns'."
+            )
         if self._compounding == "continuous":
             return self
         quotes = self._yields.set_axis(self.as_of)  # So that an error names the day in the file.

@@ -5,6 +5,7 @@ import numpy as np
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.conventions import PERIOD_MONTHS, STEP_YEARS
 from atsm_bayes.data.frequency import align, to_even_steps
+from atsm_bayes.data.options import spell
 from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.errors import DataError, notify
 
@@ -17,7 +18,7 @@ __all__ = [
 ]
 
 
-def prepare_discrete(panel: YieldPanel) -> YieldPanel:
+def prepare_discrete(panel: YieldPanel, *, or_forwards: bool = False) -> YieldPanel:
     """Monthly or quarterly continuous zero yields, at whole numbers of periods.
 
     A panel that needs no change is returned as it is.
@@ -27,7 +28,9 @@ def prepare_discrete(panel: YieldPanel) -> YieldPanel:
         notify(f"Took month-end values of the {panel.frequency} data.")
         panel = panel.resample("monthly")
     # Conversion comes before any maturity is dropped, since each one informs the bootstrap.
-    panel = convert_to_zero(panel)
+    panel = in_model_terms(panel) if or_forwards else convert_to_zero(panel)
+    if panel.yield_type == "forward" and panel.frequency != "monthly":
+        raise DataError("A model's forward rates last one period: give monthly data, or yields.")
     periods = "months" if panel.frequency == "monthly" else "quarters"
     fractional = np.asarray(panel.maturities % PERIOD_MONTHS[panel.frequency] != 0)
     return _usable_part(_leave_out(panel, fractional, f"that are no whole number of {periods}"))
@@ -49,6 +52,21 @@ def convert_to_zero(panel: YieldPanel) -> YieldPanel:
         quoted = "discount-basis" if panel.yield_type == "discount" else quoted
         notify(f"Converted {quoted} yields to continuously compounded zero yields.")
     return zero
+
+
+def in_model_terms(panel: YieldPanel) -> YieldPanel:
+    """Forward rates as they are, and any yields as zero yields."""
+    return panel if panel.yield_type == "forward" else convert_to_zero(panel)
+
+
+def in_terms_of(fitted: YieldPanel, panel: YieldPanel) -> YieldPanel:
+    """`panel` with rates of the kind that was fitted."""
+    if (panel := in_model_terms(panel)).yield_type != fitted.yield_type:
+        raise DataError(
+            f"The fit is of {fitted.yield_type} rates, and these data are {panel.yield_type} "
+            f"rates: give the same kind, or correct {spell('yield_type')}."
+        )
+    return panel
 
 
 def _check_is_panel(panel: object) -> None:

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from atsm_bayes.data.cells import folded
 from atsm_bayes.data.maturities import Labelled, find_maturity, to_months
 from atsm_bayes.data.options import Compounding, MaturityUnit, Units, YieldType
 
-Kind = YieldType | Literal["forward"]
+Kind = YieldType
 
 
 class Code(NamedTuple):

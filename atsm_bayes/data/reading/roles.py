@@ -220,7 +220,8 @@ def _one_kind(table: Table, quotes: list[Quote], options: Options) -> list[Quote
             return quotes
         raise NoTableError(
             f"{table.source} holds forward rates ({shortened(quotes[0].evidence)!r}): "
-            f"use a table of yields, or pass {spell('yield_type')} if these are yields."
+            f"use a table of yields, or pass {spell('yield_type', 'forward')} for one-month "
+            f"forwards, or {spell('yield_type', 'zero')} if these are yields."
         )
     best = next(kind for kind in preferred if kind in kinds)
     chosen = [quote for quote in quotes if quote.kind == best]

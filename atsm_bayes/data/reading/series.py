@@ -122,8 +122,8 @@ def _part(table: Table, yields: pd.DataFrame, macro: pd.DataFrame) -> Part:
 def _quotation(
     table: Table, quotes: list[Quote], options: Options
 ) -> tuple[YieldType | None, Compounding | None]:
-    stated: dict[YieldType, Quote] = {
-        quote.kind: quote for quote in reversed(quotes) if quote.kind and quote.kind != "forward"
+    stated = {
+        quote.kind: quote for quote in reversed(quotes) if quote.kind not in (None, "forward")
     }
     yield_type = next((kind for kind in COMPOUNDINGS if kind in stated), None)
     if options.yield_type is not None and yield_type not in (None, options.yield_type):
