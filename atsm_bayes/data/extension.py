@@ -11,6 +11,7 @@ from atsm_bayes.data.days import at_the_edge, cut_short, latest_days, weekdays_b
 from atsm_bayes.data.frequency import shares_last_week, to_even_steps, to_period_ends
 from atsm_bayes.data.panel import DAYS, YieldPanel
 from atsm_bayes.data.prepare import in_terms_of
+from atsm_bayes.data.surveys.extension import extended_surveys, rows_with_other_surveys
 from atsm_bayes.errors import DataError, notify
 
 
@@ -23,10 +24,11 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
     for name in names:
         parts |= join(old, new, name)
     parts.setdefault("macro", parts["yields"].iloc[:, :0])
-    panel = old._replace(**parts)
+    panel = old._replace(**parts, surveys=extended_surveys(old, new))
     if len(panel.dates) == len(old.dates) and not replaced_rows(old, panel).any():
+        surveys = "" if new._surveys is None else ", and have no later survey that counts by then"
         raise DataError(
-            f"The new data end on or before {old.as_of[-1]:%Y-%m-%d}, as the fit does: "
+            f"The new data end on or before {old.as_of[-1]:%Y-%m-%d}, as the fit does{surveys}: "
             "give later dates."
         )
     for name in names:
@@ -41,9 +43,9 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
 
 
 def replaced_rows(old: YieldPanel, panel: YieldPanel) -> np.ndarray:
-    """For each date of `old`, whether the extended `panel` has other values or a later day."""
+    """For each date of `old`, whether the extended `panel` has other values, days or surveys."""
     count = len(old.dates)
-    replaced = np.asarray(panel.as_of[:count] != old.as_of)
+    replaced = np.asarray(panel.as_of[:count] != old.as_of) | rows_with_other_surveys(old, panel)
     for before, after in ((old._yields, panel._yields), (old._macro, panel._macro)):
         same = np.isclose(before, after.iloc[:count], rtol=0, atol=0, equal_nan=True)
         replaced |= ~same.all(axis=1)

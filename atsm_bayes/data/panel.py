@@ -25,6 +25,10 @@ from atsm_bayes.data.options import (
 )
 from atsm_bayes.data.reading.assemble import assemble
 from atsm_bayes.data.reading.sources import frame_parts
+from atsm_bayes.data.surveys.attach import with_surveys
+from atsm_bayes.data.surveys.frame import survey_frame
+from atsm_bayes.data.surveys.sources import Described
+from atsm_bayes.data.surveys.timing import counting_rows, held_until
 from atsm_bayes.errors import DataError, unknown_name
 
 # The constructor's argument for the days of each frame.
@@ -44,6 +48,7 @@ class YieldPanel:
         "_macro",
         "_macro_days",
         "_record",
+        "_surveys",
         "_yield_days",
         "_yield_type",
         "_yields",
@@ -60,6 +65,7 @@ class YieldPanel:
         record: ReadingNotes | None = None,
         yield_days: pd.DataFrame | None = None,
         macro_days: pd.DataFrame | None = None,
+        surveys: pd.DataFrame | None = None,
     ) -> None:
         self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
         self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
@@ -69,6 +75,7 @@ class YieldPanel:
         self._yield_type = yield_type
         self._compounding = compounding
         self._record = record or ReadingNotes()
+        self._surveys = None if surveys is None else held_until(surveys, self._yields.index[-1])
 
     @classmethod
     def from_frame(
@@ -76,6 +83,7 @@ class YieldPanel:
         frame: pd.DataFrame,
         *,
         macro: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+        surveys: Described | Sequence[Described] | None = None,
         units: Units | None = None,
         yield_type: YieldType | None = None,
         compounding: Compounding | None = None,
@@ -96,6 +104,11 @@ class YieldPanel:
         ----------
         macro
             More macro series, aligned on date. They may have a frequency of their own.
+        surveys
+            Frames or files of forecasts, in percent a year: a row for each forecast, with columns
+            date, variable, start, end and value; a column for each horizon, such as "1Y ahead" or
+            "long run"; or the Philadelphia Fed's workbooks. One that names no variable is of the
+            short rate, unless it is given as in `{"inflation": frame}`.
         units
             Of the yields. Needed if they are all near zero, and so could be decimals or percent.
         yield_type, compounding
@@ -124,7 +137,8 @@ class YieldPanel:
             date_column,
             decimal,
         )
-        return cls(**assemble(frame_parts(frame, options), macro, options))
+        panel = cls(**assemble(frame_parts(frame, options), macro, options))
+        return with_surveys(panel, surveys, dayfirst, decimal)
 
     @property
     def yields(self) -> pd.DataFrame:
@@ -137,6 +151,19 @@ class YieldPanel:
         if self._macro.empty:
             return None
         return _fresh_frame(self._macro, self._macro.columns.copy(deep=True))
+
+    @property
+    def surveys(self) -> pd.DataFrame | None:
+        """A copy of the surveys that count within the panel's dates, or None if there are none.
+
+        A row has the `date` that ends the month of publication, the `variable`, the `start` and
+        `end` of the period that is averaged (NaT for a long-run level) and the `value`. A variable
+        is a continuous zero yield such as "m3", a par yield such as "m120 par", or a macro series.
+        """
+        if self._surveys is None:
+            return None
+        rows = self._held_rows()
+        return survey_frame(self._surveys[(rows >= 0) & (rows < len(self._yields))])
 
     @property
     def dates(self) -> pd.DatetimeIndex:
@@ -195,6 +222,7 @@ class YieldPanel:
         `start` and `end` are inclusive, and "2005", "2005Q4" or "2005-12" means the whole period.
         They bound `dates`, so a month is kept only if its end is in the window.
         Macro series come in the order asked for, and `macro=[]` drops them all.
+        Surveys are kept if they count from one of the dates that are.
 
         Par yields convert more accurately with all their maturities: call `to_zero` first.
         """
@@ -204,7 +232,13 @@ class YieldPanel:
             yields = yields.iloc[:, self._maturity_positions(maturities)]
         if macro is not None:
             series = series[self._macro_names(macro)]
-        return self._replace(yields=yields, macro=series)
+        surveys = self._surveys
+        if surveys is not None:
+            held, (first, last) = self._held_rows(), np.flatnonzero(rows)[[0, -1]]
+            surveys = surveys[
+                ((start is None) | (held >= first)) & ((end is None) | (held <= last))
+            ]
+        return self._replace(yields=yields, macro=series, surveys=surveys)
 
     def resample(self, frequency: Literal["monthly", "quarterly"]) -> "YieldPanel":
         """Period-end values: the last observation of each series in each month or quarter.
@@ -243,6 +277,8 @@ class YieldPanel:
 
     def __repr__(self) -> str:
         macro = "" if self._macro.empty else f"\n  macro: {listing(self._macro.columns)}"
+        if (surveys := self.surveys) is not None:
+            macro += f"\n  surveys: {listing(sorted(set(surveys['variable'])))}"
         return (
             f"<YieldPanel: {len(self._yields)} {self._frequency} dates, {self._span()}\n"
             f"  {self._yield_type} yields, {self._compounding} compounding\n"
@@ -265,6 +301,17 @@ class YieldPanel:
     def _days(self, name: str) -> pd.DataFrame:
         """The day of each of those values, as in `data.days`."""
         return days_of(self._values(name), getattr(self, f"_{DAYS[name]}"))
+
+    def _survey_rows(self) -> np.ndarray:
+        """For each of `surveys`, the position of the date from which it counts."""
+        rows = self._held_rows()
+        return rows[(rows >= 0) & (rows < len(self._yields))]
+
+    def _held_rows(self) -> np.ndarray:
+        """The same for all the surveys that are held, as in `surveys.timing`."""
+        if self._surveys is None:
+            return np.zeros(0, dtype=int)
+        return counting_rows(self._surveys["date"], self.dates, self.as_of, self._frequency)
 
     def _ends_early(self) -> bool:
         """Whether the last month or quarter is unfinished."""

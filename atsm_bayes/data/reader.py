@@ -17,6 +17,8 @@ from atsm_bayes.data.options import (
 from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.data.reading.assemble import assemble
 from atsm_bayes.data.reading.sources import file_parts
+from atsm_bayes.data.surveys.attach import with_surveys
+from atsm_bayes.data.surveys.sources import Described
 from atsm_bayes.errors import DataError
 
 type File = str | os.PathLike[str]
@@ -26,6 +28,7 @@ def read_yields(
     path: File | Sequence[File],
     *,
     macro: File | pd.DataFrame | Sequence[File | pd.DataFrame] | None = None,
+    surveys: Described | Sequence[Described] | None = None,
     units: Units | None = None,
     yield_type: YieldType | None = None,
     compounding: Compounding | None = None,
@@ -49,6 +52,9 @@ def read_yields(
     ----------
     macro
         Files or frames of macro series, each at a frequency of its own.
+    surveys
+        Files or frames of forecasts: tidy, wide, or the Philadelphia Fed's workbooks. To say what
+        one forecasts, give it as in `{"inflation": path}`.
     sheet
         The name of a workbook's sheet.
     encoding
@@ -74,4 +80,4 @@ def read_yields(
     if not paths:
         raise DataError("The list of files is empty: name at least one.")
     parts = [part for each in paths for part in file_parts(each, options)]
-    return YieldPanel(**assemble(parts, macro, options))
+    return with_surveys(YieldPanel(**assemble(parts, macro, options)), surveys, dayfirst, decimal)

@@ -11,9 +11,11 @@ from atsm_bayes.data.frequency import day_numbers
 from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import CHOICES
 from atsm_bayes.data.panel import DAYS, YieldPanel
+from atsm_bayes.data.surveys.frame import KEY
 from atsm_bayes.errors import DataError
 
 _CONVENTIONS = ("frequency", "yield_type", "compounding")
+_SURVEY_LABELS = {name: f"survey_{name}" for name in KEY}
 
 
 def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
@@ -34,7 +36,17 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
         if (days := getattr(panel, f"_{argument}")) is not None:
             early = np.nan_to_num(day_numbers(panel.dates)[:, None] - days.to_numpy())
             dataset.coords[f"{name}_days_early"] = (dataset[name].dims, early.astype(np.int16))
+    if panel._surveys is not None:
+        _add_surveys(dataset, panel._surveys[panel._held_rows() >= 0])
     return dataset
+
+
+def _add_surveys(dataset: xr.Dataset, surveys: pd.DataFrame) -> None:
+    if surveys.empty:
+        return
+    dataset["surveys"] = ("survey", surveys["value"].to_numpy(copy=True))
+    for name, label in _SURVEY_LABELS.items():
+        dataset.coords[label] = ("survey", surveys[name].to_numpy(copy=True))
 
 
 def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
@@ -55,6 +67,7 @@ def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
         macro=macro,
         yield_days=_stored_days(ds, "yields", curves),
         macro_days=_stored_days(ds, "macro", macro),
+        surveys=_stored_surveys(ds),
         record=_stored_record(ds),
         **{name: ds.attrs[name] for name in _CONVENTIONS},
     )
@@ -65,6 +78,15 @@ def _stored_days(ds: xr.Dataset, name: str, values: pd.DataFrame) -> pd.DataFram
         return None
     days = day_numbers(values.index)[:, None] - early.transpose("date", ...).to_numpy()
     return pd.DataFrame(days, values.index, values.columns)
+
+
+def _stored_surveys(ds: xr.Dataset) -> pd.DataFrame | None:
+    if "surveys" not in ds:
+        return None
+    labels = _SURVEY_LABELS | {"value": "surveys"}
+    if absent := [label for label in labels.values() if label not in ds.variables]:
+        raise DataError(f"The stored panel has no valid {', '.join(absent)}: save it again.")
+    return pd.DataFrame({name: ds[label].to_numpy() for name, label in labels.items()})
 
 
 def _stored_record(ds: xr.Dataset) -> ReadingNotes:

@@ -66,7 +66,9 @@ def joined_dates(
         return {}
     positions = [names.index(name) for name in parts]
     dates = []
-    for year, *rest in zip(*(map(folded, columns[p]) for p in positions), strict=True):
+    # A program that holds whole numbers as floats writes 2024.0.
+    texts = ([folded(cell).removesuffix(".0") for cell in columns[p]] for p in positions)
+    for year, *rest in zip(*texts, strict=True):
         joint = "q" if "quarter" in parts else "-"
         dated = year.isdigit() and all(rest)
         dates.append(

@@ -1,0 +1,1 @@
+"""Surveys of forecasters: reading them, and the dates from which they count."""

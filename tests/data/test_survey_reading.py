@@ -1,0 +1,342 @@
+"""Surveys from tidy tables, wide tables and the Philadelphia Fed's workbooks."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from atsm_bayes.data import YieldPanel, read_yields
+from atsm_bayes.errors import AtsmWarning, DataError, LimitError
+from atsm_bayes.support.limits import LIMITS
+from tests.helpers.shared_data import shared_file
+
+TIDY = "date,variable,start,end,value|"
+KEY = ["date", "variable", "start", "end"]
+
+
+def curve(short=3.0, long=4.0, **macro):
+    dates = pd.date_range("1980-01", "2026-12", freq="ME")
+    return pd.DataFrame({"m3": short, "m120": long, **macro}, dates)
+
+
+def panel_with(surveys, yields=None, **options):
+    yields = curve(inflation=2.5, unemployment=5.0) if yields is None else yields
+    return YieldPanel.from_frame(yields, surveys=surveys, units="percent", **options)
+
+
+def lines(panel):
+    return panel.surveys.round({"value": 4}).to_csv(index=False).splitlines()[1:]
+
+
+def from_discount(percent):
+    """A quarter of a year's discount, on a year of 360 days."""
+    return -400 * np.log(1 - percent / 100 * 91.25 / 360)
+
+
+def test_a_tidy_table_is_dated_at_month_ends_and_sorted(write):
+    text = (
+        "2020-05-02,m3,2021-05-31,2021-05-31,3.2|2020-02-14,policy rate,,,2.5|"
+        "2020-02-14,CPI,2021,2021,2.1|2020-02-14,Unemployment,2020Q3,2020Q4,4.5|"
+        "2020-02-14,m3,2019-10-01,2019-12-31,3.3|2020-08-14,m3,2021,2021,NA"
+    )
+    yields = write(curve(inflation=2.5, unemployment=5).rename_axis("date").to_csv(), "y.csv")
+    panel = read_yields(yields, surveys=write(TIDY + text))
+    assert lines(panel) == [
+        "2020-02-29,inflation,2021-01-01,2021-12-31,2.1",
+        "2020-02-29,m1,,,2.5",
+        "2020-02-29,unemployment,2020-07-01,2020-12-31,4.5",
+        "2020-05-31,m3,2021-05-31,2021-05-31,3.2",
+    ]
+    assert list(panel.surveys) == [*KEY, "value"]
+    assert isinstance(panel.surveys.index, pd.RangeIndex)
+    assert "backcasts are left out (1)" in panel.inferred["surveys"]
+    pd.testing.assert_frame_equal(panel_with(panel.surveys).surveys, panel.surveys)
+
+
+@pytest.mark.parametrize("nothing", [None, []])
+def test_a_panel_without_surveys_has_none(nothing):
+    assert panel_with(nothing).surveys is None
+
+
+@pytest.mark.parametrize(
+    ("label", "name", "value"),
+    [
+        ("m3", "m3", 5),
+        ("10Y", "m120", 5),
+        ("3-month T-bill", "m3", from_discount(5)),
+        ("TBILL", "m3", from_discount(5)),
+        ("3M bill bond-equivalent", "m3", 400 * np.log(1.0125)),
+        ("m120 par", "m120 par", 5),
+        ("10-year Treasury yield", "m120 par", 5),
+        ("10Y par yield annual coupon", "m120 par", 200 * (1.05**0.5 - 1)),
+        ("5Y zero yield annually compounded", "m60", 100 * np.log(1.05)),
+        ("Federal funds rate", "m1", 5),
+        ("DGS10", "m120 par", 5),
+        ("overnight", "m1", 5),
+    ],
+)
+def test_variables_are_named_and_converted(write, label, name, value):
+    (row,) = panel_with(write(f"{TIDY}2020-02-14,{label},2021-01-01,2021-12-31,5")).surveys.values
+    assert (row[1], row[4]) == (name, pytest.approx(value))
+
+
+@pytest.mark.parametrize(
+    ("label", "period"),
+    [
+        ("6M ahead", "2020-08-31,2020-08-31"),
+        ("1Y ahead", "2021-02-28,2021-02-28"),
+        ("one-year-ahead", "2021-02-28,2021-02-28"),
+        ("in 18 months", "2021-08-31,2021-08-31"),
+        ("2Q ahead", "2020-07-01,2020-09-30"),
+        ("5-10Y ahead", "2025-03-01,2030-02-28"),
+        ("6 to 11 years ahead", "2026-03-01,2031-02-28"),
+        ("5_10y_ahead", "2025-03-01,2030-02-28"),
+        ("5y5y", "2025-03-01,2030-02-28"),
+        ("next 10 years", "2020-03-01,2030-02-28"),
+        ("next year", "2021-01-01,2021-12-31"),
+        ("current quarter", "2020-01-01,2020-03-31"),
+        ("long run", ","),
+        ("Longer_run", ","),
+    ],
+)
+def test_horizons_in_headings_and_in_cells(write, label, period):
+    wide = f"date,{label}|2020-02-14,3.5"
+    tidy = f"date,horizon,value|2020-02-14,{label},3.5"
+    for text in (wide, tidy):
+        assert lines(panel_with(write(text))) == [f"2020-02-29,m1,{period},3.5"]
+
+
+def test_a_wide_table_is_told_its_variable_in_several_ways(write):
+    text = "date,1Y ahead|2020-02-14,2.2"
+    for source in (
+        {"inflation": write(text, "a.csv")},
+        write(text, "cpi_forecasts.csv"),
+        write("Expected inflation||" + text, "b.csv"),
+        write("date,CPI 1Y ahead (%)|2020-02-14,2.2", "c.csv"),
+        write("date,variable,1Y ahead|2020-02-14,inflation,2.2", "d.csv"),
+        {"CPI, 1Y ahead": pd.Series([2.2], pd.to_datetime(["2020-02-14"]))},
+    ):
+        assert lines(panel_with(source)) == ["2020-02-29,inflation,2021-02-28,2021-02-28,2.2"]
+
+
+def test_a_heading_may_hold_a_maturity_and_a_horizon(write):
+    text = "date,10Y par 1Y ahead,m3 5-10Y ahead,respondents|2020-02-14,4.2,3.3,40"
+    assert lines(panel_with(write(text))) == [
+        "2020-02-29,m120 par,2021-02-28,2021-02-28,4.2",
+        "2020-02-29,m3,2025-03-01,2030-02-28,3.3",
+    ]
+
+
+def test_a_lone_anchor_takes_its_horizon_from_the_files_name(write):
+    text = "date,median,high|2012-01-25,4.3,5|2012-04-25,4.3,5"
+    expected = ["2012-01-31,m1,,,4.3", "2012-04-30,m1,,,4.3"]
+    assert lines(panel_with(write(text, "longer_run_rate.csv"))) == expected
+    assert lines(panel_with({"long run": write(text, "dots.csv")})) == expected
+    with pytest.raises(DataError, match=r"no forecast horizon.*surveys=\{'long run': 'dots.csv'"):
+        panel_with(write(text, "dots.csv"))
+
+
+def test_a_value_carried_forward_is_one_survey(write):
+    text = "date,us,uk|2020-04,3.5,2|2020-03,3.5,2|2020-02,4,2|2020-01,4,|2020-05,4,2"
+    path = write(text, "longer_run.csv")
+    assert lines(panel_with({"us": path})) == [
+        "2020-01-31,m1,,,4.0",
+        "2020-03-31,m1,,,3.5",
+        "2020-05-31,m1,,,4.0",
+    ]
+    with pytest.raises(DataError, match=r"could be the same forecast \(us, uk\): choose one"):
+        panel_with(path)
+
+
+def test_one_statistic_is_taken_and_named(write):
+    path = write("date,statistic,horizon,value|2020-02,median,1Y,3.1|2020-02,mean,1Y,3.2")
+    panel = panel_with(path)
+    assert panel.surveys["value"].tolist() == [3.2]
+    assert "the mean, leaving out the median" in panel.inferred["surveys"]
+    assert panel_with({"median": path}).surveys["value"].tolist() == [3.1]
+
+
+def test_a_release_in_a_later_month_dates_the_survey(write):
+    text = "date,release,variable,start,end,value|2020-02-25,2020-03-02,m3,2021,2021,3"
+    assert lines(panel_with(write(text))) == ["2020-03-31,m3,2021-01-01,2021-12-31,3.0"]
+
+
+def test_the_same_survey_counts_once(write):
+    first = write("date,long run|2020-02-14,3.5|2020-05-14,3.4", "first.csv")
+    again = write(TIDY + "2020-02-29,m1,,,3.5|2020-02-29,m1,,,3.5", "again.csv")
+    assert panel_with([first, again, first]).surveys["value"].tolist() == [3.5, 3.4]
+    other = write("date,long run|2020-02-14,3.7", "other.csv")
+    with pytest.warns(AtsmWarning, match="other.csv and first.csv differ"):
+        assert panel_with([other, first]).surveys["value"].tolist() == [3.7, 3.4]
+    twice = write("date,long run|2020-03-15,2.5|2020-03-03,3.0")
+    assert panel_with(twice).surveys["value"].tolist() == [2.5]
+
+
+def test_a_periods_end_settles_the_order_of_day_and_month(write):
+    text = "date;variable;start;end;value|03/02/2020;m3;01/04/2020;30/06/2020;3,25"
+    assert lines(panel_with(write(text))) == ["2020-02-29,m3,2020-04-01,2020-06-30,3.25"]
+    doubtful = write("date,long run|03/02/2020,3")
+    with pytest.raises(DataError, match="dayfirst"):
+        panel_with(doubtful)
+    assert lines(panel_with(doubtful, dayfirst=False)) == ["2020-03-31,m1,,,3.0"]
+
+
+def test_a_frame_may_have_parsed_dates_and_an_index():
+    text = (TIDY + "2020-02-14,m3,2021-01-01,2021-12-31,3|2020-02-14,m1,,,2").replace("|", "\n")
+    frame = pd.read_csv(io.StringIO(text), parse_dates=["date", "start", "end"])
+    for form in (frame, frame.set_index("date"), frame.iloc[::-1, ::-1]):
+        assert lines(panel_with(form)) == [
+            "2020-02-29,m1,,,2.0",
+            "2020-02-29,m3,2021-01-01,2021-12-31,3.0",
+        ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TIDY + "2020-02-14,m3,2021-01-01,,3", "line 2 .* only one of its start and end"),
+        (TIDY + "2020-02-14,m3,2022,2021,3", "line 2 .* before it starts"),
+        (TIDY + "2020-02-14,m3,soon,2021,3", "Cannot read 'soon' in line 2"),
+        (TIDY + "2020-02-14,,2021,2021,3", "variable is missing in line 2"),
+        (TIDY + "2020-02-14,m3,2021,2021,3|2020-05-14,m3,2021,2021,x", "'x' in line 3"),
+        (TIDY + "2020-02-14,m3,2021,2021,3|2020-02-14,m3,2021,2021,4", "two values.*line 3"),
+        (TIDY + "2020-02-14,m3,2019,2019,3", "date each row by its survey"),
+        ("date,horizon,value|2020-02-14,later,3", "'later' in line 2 .* as a horizon"),
+        ("date,horizon,mean|2020-02-14,1Y,3", "no column 'value'"),
+        ("date,long run,a while ahead|2020-02-14,3,3", "horizon of column 'a while ahead'"),
+        (TIDY + "2020-02-14,5-year wages,2021,2021,3", "only 5-year wages"),
+        ("date,999Y ahead|2020-02-14,3", "ends after 2199"),
+        ("date,1Y,10Y|2020-02-14,3,4", "no forecast horizon"),
+        ("date,long run|1975-02-14,3", r"No survey in curve.csv \(1975-02 to 1975-02\)"),
+        (TIDY + "2020-02-14,gdp,2021,2021,3", r"only gdp.*\(inflation, unemployment\)"),
+        (TIDY + "2020-02-14,30-year mortgage rate,2021,2021,3", "only 30-year mortgage rate"),
+        ("date,1Y ahead|2020-02-14,0.031", "wrong units.*multiply decimals by 100"),
+        ("date,1Y ahead,long run|2020-02-14,3,310", "wrong units.*'long run'.*basis points"),
+        ("date,1Y ahead|2020-02,3|2020-05,310|2020-08,3", "wrong units.*line 3"),
+        ("date,CPI 1Y ahead|2020-02-14,0.02", "wrong units.*2.5 for the macro series"),
+        ("date,CPI 1Y ahead|2020-02-14,260", "wrong units.*2.5 for the macro series"),
+        ("Date,TBILL_BP,TBILL_ZM,TBILL_6M|2020-06-01,3,3,3", "Livingston"),
+    ],
+)
+def test_errors_name_the_cause(write, text, message):
+    with pytest.raises(DataError, match=message):
+        panel_with(write(text))
+
+
+def test_other_objects_and_vast_tables_are_refused(write, monkeypatch):
+    with pytest.raises(DataError, match="a path or a DataFrame, not int"):
+        panel_with(3)
+    monkeypatch.setitem(LIMITS, "dates", LIMITS["dates"]._replace(most=600))
+    dates = pd.date_range("1990-01", periods=301, freq="ME")
+    with pytest.raises(LimitError, match="Too many forecasts"):
+        panel_with(pd.DataFrame({"1Y ahead": 3.0, "long run": 4.0}, dates))
+
+
+def test_sound_forecasts_at_the_lower_bound_are_not_taken_for_other_units(write):
+    path = write("date,6M ahead,long run|2012-02-14,0.02,4.3")
+    assert panel_with(path, curve(0.01, 1.6)).surveys["value"].tolist() == [0.02, 4.3]
+    with pytest.raises(DataError, match="wrong units"):
+        panel_with(write("date,6M ahead|2012-02-14,12"), curve(0.01, 1.6))
+
+
+def test_stated_units_are_converted(write):
+    path = write("date,1Y ahead (bp),long run (decimal)|2020-02-14,310,0.04")
+    assert panel_with(path).surveys["value"].tolist() == pytest.approx([3.1, 4])
+
+
+def test_what_matches_nothing_beside_what_does_is_told(write):
+    rates = write(TIDY + "2020-02-14,m3,2021,2021,3|2020-02-14,CPI,2021,2021,2", "rates.csv")
+    panel = panel_with(rates, curve())
+    assert panel.surveys["variable"].tolist() == ["inflation", "m3"]
+    assert "inflation is kept" in panel.inferred["surveys"]
+    with pytest.warns(AtsmWarning, match="gdp is kept, but is no yield"):
+        panel_with([rates, write(TIDY + "2020-02-14,gdp,2021,2021,3")])
+    with pytest.warns(AtsmWarning, match="No survey in old.csv"):
+        panel_with([rates, write("date,long run|1975-02-14,3", "old.csv")])
+
+
+def spf_sheet(codes, *rows):
+    return [["YEAR", "QUARTER", *codes.split()], *rows]
+
+
+def test_an_spf_workbook_gives_its_rate_and_cpi_sheets(workbook):
+    path = workbook(
+        NGDP=spf_sheet("NGDP1 NGDP2", [2010, 3, 14000, 14100]),
+        TBILL=spf_sheet(
+            "TBILL1 TBILL2 TBILL6 TBILLA TBILLD", [1968, 4, *["#N/A"] * 5], [2010, 3, 1, 2, 3, 4, 5]
+        ),
+        BOND=spf_sheet("BOND2", [2010, 3, 6]),
+        TBOND=spf_sheet("TBOND3", [2010, 3, 4.5]),
+        BILL10=spf_sheet("BILL10", [2010, 1, 3.5], [2010, 2, "#N/A"]),
+        CPI5YR=spf_sheet("CPI5YR", [2010, 3, 2.2]),
+        CORECPI=spf_sheet("CORECPI2", [2010, 3, 1.1]),
+    )
+    panel = panel_with(path)
+    assert lines(panel) == [
+        f"2010-02-28,m3,2010-01-01,2019-12-31,{from_discount(3.5):.4f}".rstrip("0"),
+        "2010-08-31,inflation,2010-01-01,2014-12-31,2.2",
+        "2010-08-31,m120 par,2010-10-01,2010-12-31,4.5",
+        f"2010-08-31,m3,2010-01-01,2010-12-31,{from_discount(4):.4f}".rstrip("0"),
+        f"2010-08-31,m3,2010-07-01,2010-09-30,{from_discount(2):.4f}".rstrip("0"),
+        f"2010-08-31,m3,2011-07-01,2011-09-30,{from_discount(3):.4f}".rstrip("0"),
+        f"2010-08-31,m3,2013-01-01,2013-12-31,{from_discount(5):.4f}".rstrip("0"),
+    ]
+    assert "sheets NGDP, BOND, CORECPI of curve.xlsx" in panel.ignored
+    assert set(panel_with({"TBILL": path}).surveys["variable"]) == {"m3"}
+
+
+def test_an_spf_sheet_may_be_saved_as_text(write):
+    path = write("YEAR,QUARTER,CPI10|2010.0,3.0,2.3")
+    assert lines(panel_with(path)) == ["2010-08-31,inflation,2010-01-01,2019-12-31,2.3"]
+
+
+def test_the_spfs_shifted_and_late_surveys(workbook, write):
+    rows = [1985, 1, 2.1, 2.2], [1990, 2, 2.3, 2.4], [1990, 3, 2.5, 2.6], [2019, 1, 2.7, 2.8]
+    assert lines(panel_with(workbook(Mean_Level=spf_sheet("CPIA CPIB", *rows)))) == [
+        "1985-02-28,inflation,1985-01-01,1985-12-31,2.2",
+        "1990-08-31,inflation,1990-01-01,1990-12-31,2.5",
+        "1990-08-31,inflation,1991-01-01,1991-12-31,2.6",
+        "2019-03-31,inflation,2019-01-01,2019-12-31,2.7",
+        "2019-03-31,inflation,2020-01-01,2020-12-31,2.8",
+    ]
+    by_deadline = "date,survey,variable,start,end,value|1993-02-19,1993Q1,CPI,1994,1994,3"
+    assert lines(panel_with(write(by_deadline))) == [
+        "1993-03-31,inflation,1994-01-01,1994-12-31,3.0"
+    ]
+
+
+@pytest.fixture(scope="module")
+def us_yields():
+    daily = pd.read_csv(shared_file("us_h15_cmt_daily_to_2026.csv"), index_col=0, parse_dates=True)
+    return daily.resample("ME").last()
+
+
+def test_the_published_workbooks_agree_with_the_tidy_file(us_yields):
+    tidy = shared_file("us_spf_long.csv")
+    medians = shared_file("../publisher-files/spf_medianLevel_2024Q1.xlsx")
+    pd.testing.assert_frame_equal(
+        panel_with(medians, us_yields).surveys, panel_with({"median": tidy}, us_yields).surveys
+    )
+    means = [
+        shared_file(f"../publisher-files/spf_mean_{name}_level_2025Q4.xlsx")
+        for name in ("tbill", "bill10", "cpi", "cpi10")
+    ]
+    own, whole = (panel_with(source, us_yields).surveys for source in (means, tidy))
+    assert len(own) > 2800
+    pd.testing.assert_frame_equal(own, whole.merge(own[KEY]))
+
+
+def test_no_published_survey_counts_before_its_release():
+    releases = pd.read_csv(shared_file("us_spf_dates.csv"), parse_dates=["release"])
+    quarters = pd.PeriodIndex(releases["survey"], freq="Q")
+    frame = pd.DataFrame({"YEAR": quarters.year, "QUARTER": quarters.quarter, "BILL10": 3.0})
+    months = (releases["release"] + pd.offsets.MonthEnd(0)).drop_duplicates()
+    assert panel_with(frame).surveys["date"].tolist() == months.tolist()
+
+
+def test_the_published_anchors_are_read_as_they_are(us_yields):
+    fomc = panel_with(shared_file("us_fomc_longer_run_rate.csv"), us_yields)
+    assert lines(fomc)[:2] == ["2012-01-31,m1,,,4.3", "2012-04-30,m1,,,4.3"]
+    carried = panel_with({"us": shared_file("intl_survey_longer_run_rate_monthly.csv")}, us_yields)
+    assert (carried.surveys["value"].diff() != 0).all()
