@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from atsm_bayes.data import YieldPanel
 
-_TABLE, _PLOT = "yields.csv", "yields.png"
+_TABLE, _PLOT, _SURVEYS = "yields.csv", "yields.png", "surveys.csv"
 _MOST_ROWS = 20
 
 
@@ -31,11 +31,14 @@ def data(
     from atsm_bayes.data.datasets import us_treasury
 
     panel = source.load(us_treasury)
+    surveys = panel.surveys
     if out is not None:
-        claim(out, [_TABLE, _PLOT], overwrite)
+        claim(out, [_TABLE, _PLOT] if surveys is None else [_TABLE, _PLOT, _SURVEYS], overwrite)
     say("\n".join(_overview(panel)))
     say(f"\n{_by_maturity(panel)}")
-    if source.files:
+    if surveys is not None:
+        say(f"\n{_by_variable(surveys)}")
+    if source.files or source.surveys:
         say("\n".join(_reading(panel)))
     if out is None:
         say("\nAdd --out DIR for a plot and a tidy CSV file.")
@@ -44,7 +47,11 @@ def data(
 
     write_csv(_tidy(panel), out / _TABLE)
     write_figure(overview(panel), out / _PLOT)
-    say(f"\nWrote {out / _TABLE} and {out / _PLOT}.")
+    tables = str(out / _TABLE)
+    if surveys is not None:
+        write_csv(surveys.set_index("date"), out / _SURVEYS)
+        tables += f", {out / _SURVEYS}"
+    say(f"\nWrote {tables} and {out / _PLOT}.")
 
 
 def _overview(panel: "YieldPanel") -> Iterator[str]:
@@ -56,6 +63,8 @@ def _overview(panel: "YieldPanel") -> Iterator[str]:
     yield f"Yields      {panel.yield_type}, {panel.compounding} compounding, in percent a year"
     yield f"Missing     {missing.sum():,} of {missing.size:,} cells"
     yield f"Macro       {'none' if macro is None else listing(macro.columns)}"
+    if (surveys := panel.surveys) is not None:
+        yield f"Surveys     {len(surveys):,} forecasts on {surveys['date'].nunique():,} dates"
 
 
 def _by_maturity(panel: "YieldPanel") -> str:
@@ -73,6 +82,24 @@ def _by_maturity(panel: "YieldPanel") -> str:
         rows[_MOST_ROWS - 5 : -4] = ["    ..."]
     heading = " Months  Missing       First        Last   Lowest     Mean  Highest"
     return "\n".join([heading, *rows])
+
+
+def _by_variable(surveys: "pd.DataFrame") -> str:
+    from atsm_bayes.data.cells import shortened
+
+    rows = ["Survey of     Forecasts    First     Last   Lowest  Highest  Months ahead"]
+    for variable, own in surveys.groupby("variable"):
+        dates, values, ends = own["date"], own["value"], own["end"].dt
+        ahead = (12 * (ends.year - dates.dt.year) + ends.month - dates.dt.month).dropna()
+        reach = [" to ".join(f"{n:g}" for n in sorted({ahead.min(), ahead.max()}))] * bool(
+            len(ahead)
+        )
+        reach += ["long run"] * (len(ahead) < len(own))
+        rows.append(
+            f"{shortened(variable, 14):14}{len(own):9,}  {dates.min():%Y-%m}  {dates.max():%Y-%m}"
+            f"  {values.min():7.3f}  {values.max():7.3f}  {', '.join(reach)}"
+        )
+    return "\n".join(rows)
 
 
 def _reading(panel: "YieldPanel") -> Iterator[str]:

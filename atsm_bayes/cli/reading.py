@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,6 +59,13 @@ _SELECTION = _options(
     ("start", str, "DATE", "The first date to keep, such as 1990, 1990Q1 or 1990-01."),
     ("end", str, "DATE", "The last date to keep."),
     ("maturities", str, "LIST", "The maturities to keep, such as 3,12,60 (months) or 3M,1Y,5Y."),
+    (
+        "surveys",
+        list[str],
+        "FILE",
+        "A file of survey forecasts. Repeat it for several. To say what one forecasts, write "
+        "inflation=FILE.",
+    ),
 )
 _READING = _options(
     "Reading the file (inferred if left out)",
@@ -75,6 +83,8 @@ _READING = _options(
     ("encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
     ("delimiter", str, "CHAR", "What separates the cells: a character, tab or space."),
 )
+# The options that also settle what a file of surveys leaves ambiguous.
+_FOR_SURVEYS = ("dayfirst", "decimal")
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,7 @@ class Source:
     start: str | None = None
     end: str | None = None
     maturities: str | None = None
+    surveys: Sequence[str] = ()
 
     def months(self) -> list[float] | None:
         """The maturities asked for, if any were."""
@@ -105,9 +116,12 @@ class Source:
     def load(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
         """The chosen part of the files, or of `default()` if there are none."""
         from atsm_bayes.data.prepare import convert_to_zero
+        from atsm_bayes.data.surveys.attach import with_surveys
 
         with spelt_as_flags():
             panel = self._read(default).select(self.start, self.end)
+            settled = {name: self.reading.get(name) for name in _FOR_SURVEYS}
+            panel = with_surveys(panel, [_described(text) for text in self.surveys], **settled)
             if (wanted := self.months()) is None:
                 return panel
             chosen = panel.select(maturities=wanted)
@@ -121,9 +135,9 @@ class Source:
 
         options = dict(self.reading)
         if not self.files:
-            if options:
+            if stray := [name for name in options if not (self.surveys and name in _FOR_SURVEYS)]:
                 raise SpecificationError(
-                    f"{spell(next(iter(options)))} goes with a file of yields, and none was "
+                    f"{spell(stray[0])} goes with a file of yields, and none was "
                     "given: name the file, or leave the option out."
                 )
             return default()
@@ -154,6 +168,12 @@ def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
     with_source.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_source.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_source
+
+
+def _described(text: str) -> str | dict[str, str]:
+    """FILE or WORDS=FILE. A file's own name may hold an equals sign."""
+    words, equals, path = text.partition("=")
+    return {words: path} if equals and not os.path.exists(text) else text  # noqa: PTH110 (never raises)
 
 
 def _column_maturities(text: str) -> dict[str, str]:

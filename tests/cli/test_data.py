@@ -99,3 +99,32 @@ def test_the_plot_draws_the_shortest_and_longest_yields():
     lines = {line.get_label(): line.get_ydata() for line in overview(panel).axes[0].lines}
     np.testing.assert_array_equal(lines["1-month"], panel.yields[1])
     np.testing.assert_array_equal(lines["30-year"], panel.yields[360])
+
+
+def test_it_describes_surveys_and_writes_them_as_it_reads_them(run, tmp_path):
+    (tmp_path / "a=b.csv").write_text("date,6M ahead,long run\n2020-01-15,1.6,2.5\n")
+    (tmp_path / "bond.csv").write_text("date,1Y ahead\n2020-02-15,2.8\n2020-05-15,2.9\n")
+    shown = run(
+        ["curve.csv", "--surveys", "a=b.csv", "--surveys", "10Y par=bond.csv", "--out", "o"]
+    )
+    for expected in (
+        "Surveys 3 forecasts on 2 dates",
+        "m1 2 2020-01 2020-01 1.600 2.500 6, long run",
+        "m120 par 1 2020-02 2020-02 2.800 2.800 12",
+        "a=b.csv: the short rate (m1), by default",
+    ):
+        assert expected in shown
+    sources = [tmp_path / "a=b.csv", {"10Y par": tmp_path / "bond.csv"}]
+    pd.testing.assert_frame_equal(
+        read_yields("curve.csv", surveys="o/surveys.csv").surveys,
+        read_yields("curve.csv", surveys=sources).surveys,
+    )
+
+
+def test_surveys_go_with_the_bundled_data_and_errors_name_flags(run, tmp_path):
+    (tmp_path / "dots.csv").write_text("date,median\n03/02/2015,3.8\n")
+    assert "m1 1 2015-02" in run(["--surveys", "long run=dots.csv", "--dayfirst"])
+    with pytest.raises(AtsmError, match=r"--surveys 'long run=dots\.csv'"):
+        run("--surveys dots.csv --dayfirst")
+    with pytest.raises(AtsmError, match=r"No survey in dots\.csv.*leave out --surveys"):
+        run(["--surveys", "long run=dots.csv", "--dayfirst", "--end", "2010"])
