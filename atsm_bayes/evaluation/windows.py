@@ -66,7 +66,8 @@ class Window:
         settings = self.name, self.design, self.method, dict(self.options)
         parts = [specification.to_json(), json.dumps(settings, default=repr, sort_keys=True)]
         parts += [data.yield_type, data.compounding, str(self.origins.tolist())]
-        parts += [frame.to_csv() for frame in (data.yields, data.macro) if frame is not None]
+        frames = data.yields, data.macro, data.surveys
+        parts += [frame.to_csv() for frame in frames if frame is not None]
         digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:20]
         return folder / f"{self.origins[0]:%Y-%m-%d}-{digest}.npz"
 
