@@ -11,6 +11,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
 from atsm_bayes.backend.cache import DiskCache
+from atsm_bayes.backend.lanes import NARROW
 from atsm_bayes.backend.linking import Part, Whole
 from atsm_bayes.support.types import Array
 
@@ -99,6 +100,11 @@ def work_vector(size: Size) -> Array:
     return np.empty(count(size))
 
 
+def work_lanes(size: Size) -> Array:
+    """As `work_vector`, with room for that many of the narrow `lanes`."""
+    return np.empty(NARROW * count(size))
+
+
 def work_matrix(size: Size) -> Array:
     """As `work_vector`, but square."""
     return np.empty((count(size), count(size)))
@@ -112,20 +118,22 @@ def _count(size):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     return lambda size: length
 
 
-def _stack_allocator(rank: int) -> Any:
+def _stack_allocator(rank: int, lanes: int = 1) -> Any:
     def allocate(typing_context: Any, size: Any) -> Any:
         array_type = types.Array(types.float64, rank, "C")
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if isinstance(size, types.Integer):
-                empty = (lambda n: np.empty(n)) if rank == 1 else (lambda n: np.empty((n, n)))
+                empty = (
+                    (lambda n: np.empty(lanes * n)) if rank == 1 else (lambda n: np.empty((n, n)))
+                )
                 return context.compile_internal(builder, empty, signature, arguments)
             element = context.get_data_type(types.float64)
             array = context.make_array(array_type)(context, builder)
-            length, width = (context.get_constant(types.intp, n) for n in (size.count, 8))
+            length, width = (context.get_constant(types.intp, n) for n in (lanes * size.count, 8))
             context.populate_array(
                 array,
-                data=cgutils.alloca_once(builder, element, size=size.count**rank),
+                data=cgutils.alloca_once(builder, element, size=lanes * size.count**rank),
                 shape=[length] * rank,
                 strides=[builder.mul(length, width), width][-rank:],
                 itemsize=width,
@@ -139,6 +147,8 @@ def _stack_allocator(rank: int) -> Any:
 
 
 _vector_on_stack, _matrix_on_stack = _stack_allocator(1), _stack_allocator(2)
+_lanes_on_stack = _stack_allocator(1, NARROW)
 # Inlined before code is generated, so that the space belongs to the calling kernel's frame.
 overload(work_vector, inline="always")(lambda size: lambda size: _vector_on_stack(size))
 overload(work_matrix, inline="always")(lambda size: lambda size: _matrix_on_stack(size))
+overload(work_lanes, inline="always")(lambda size: lambda size: _lanes_on_stack(size))

@@ -28,6 +28,16 @@ def joined(arrays: Sequence[Any], axis: int = -1) -> Any:
     return numerics(*arrays).concatenate(list(arrays), axis=axis)
 
 
+def length(array: Any) -> int:
+    """Of the last axis. A graph must know it in advance."""
+    return array.type.shape[-1] if is_graph(array) else array.shape[-1]
+
+
+def constant(array: Any) -> float:
+    """A number that is the same in every draw, and that a graph holds as a constant."""
+    return float(array.data if is_graph(array) else array[0])
+
+
 def times(matrix: Any, vector: Any) -> Any:
     """Matrices times vectors."""
     return (
