@@ -19,6 +19,7 @@ from atsm_bayes.families.lemke.ops import (
     mixture_loglik,
     risk_neutral_mixture,
 )
+from atsm_bayes.statespace.bounded.public_ops import bounded_curve, bounded_rates, extended_loglik
 from atsm_bayes.statespace.ops import (
     gaussian_loadings,
     kalman_filter,
@@ -29,8 +30,11 @@ from atsm_bayes.statespace.ops import (
 
 __all__ = [
     "Diffusion",
+    "bounded_curve",
+    "bounded_rates",
     "conditional_moments",
     "creal_wu_loadings",
+    "extended_loglik",
     "gaussian_loadings",
     "invert",
     "kalman_filter",

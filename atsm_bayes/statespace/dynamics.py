@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from atsm_bayes.statespace.functions import Loadings, StateFunction
 from atsm_bayes.statespace.normals import draw_normal
 from atsm_bayes.support.types import Array
 
-type Measure = Literal["physical", "risk-neutral"]
+type Measure = Literal["physical", "risk-neutral", "forecasters"]
 
 #: What ends the names of a measure's arrays.
-SUFFIXES = {"physical": "", "risk-neutral": "_q"}
+SUFFIXES = {"physical": "", "risk-neutral": "_q", "forecasters": "_s"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,12 @@ class Dynamics(ABC):
         """Of the next state."""
         suffix = SUFFIXES[measure]
         return Loadings(self.arrays[f"intercept{suffix}"], self.arrays[f"transition{suffix}"])
+
+    def under(self, measure: Measure) -> Self:
+        """With that measure's means for the physical ones. Only normal shocks stay right."""
+        names = ("intercept", "transition", "shock_cov")
+        own = {x: self.arrays[key] for x in names if (key := x + SUFFIXES[measure]) in self.arrays}
+        return replace(self, arrays={**self.arrays, **own})
 
     def expectations(self, now: StateFunction) -> Iterator[StateFunction]:
         """Endless: `now`, and then the expectation of its quantities on each later date."""

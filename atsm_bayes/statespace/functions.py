@@ -55,7 +55,7 @@ class Loadings(NamedTuple):
     def beside(self, other: Any) -> Any:
         """These quantities, and then the other's."""
         if not isinstance(other, Loadings):
-            return _Joined(_side_by_side, self, other)
+            return other.after(self)
         return Loadings(
             joined([self.intercept, other.intercept]), joined([self.slope, other.slope], -2)
         )
@@ -117,6 +117,9 @@ class Nonlinear:
 
     def beside(self, other: StateFunction) -> "Nonlinear":
         return _Joined(_side_by_side, self, other)
+
+    def after(self, other: Loadings) -> "Nonlinear":
+        return _Joined(_side_by_side, other, self)
 
     def combine(self, weights: Array) -> "Nonlinear":
         return _Joined(lambda values: values @ weights.T, self)

@@ -58,8 +58,12 @@ class GaussianProcess(Process):
 
     def _run(self, function: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:
         """Call `function` on each draw's arguments of `kalman_loglik`."""
-        y, size, n = self.seen(panel), fixed_size(len(self.factors)), len(self.maturities)
-        mean, variances = equation(self.blocks)
+        process, size, n = (
+            self.surveying(panel),
+            fixed_size(len(self.factors)),
+            len(self.maturities),
+        )
+        y, (mean, variances) = process.seen(panel), equation(process.blocks)
         assert isinstance(mean, Loadings)
         if "first_yields_unseen" in self.arrays:  # That date supplies only its macro series.
             y[0, :n] = np.nan

@@ -66,6 +66,12 @@ class Series(Observation):
     table = "macro"
 
 
+class Surveys(Observation):
+    """`names` are windows."""
+
+    table = "surveys"
+
+
 @dataclass(frozen=True, eq=False)
 class Yields(Observation):
     """`names` are the maturities. With a basis, errors are error_basis @ (error_sd * normals)."""

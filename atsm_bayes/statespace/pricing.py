@@ -5,14 +5,15 @@ from itertools import islice
 
 import numpy as np
 
-from atsm_bayes.backend.stacks import call
+from atsm_bayes.backend.stacks import constant
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.statespace.dynamics import Dynamics, Measure
-from atsm_bayes.statespace.functions import Loadings, StateFunction
-from atsm_bayes.statespace.ops import BOND_RECURSION
+from atsm_bayes.statespace.dynamics import SUFFIXES, Dynamics, Measure
+from atsm_bayes.statespace.functions import Loadings, StateFunction, affine
+from atsm_bayes.statespace.horizons import averages, over_windows
 from atsm_bayes.support.types import Array, Indices
 
 LONGEST_MONTHS = 1800
+_USUAL_RATE = 4.0
 
 
 def per_period(step_months: float) -> float:
@@ -50,8 +51,7 @@ class Pricing:
         Loadings or Nonlinear
             A quantity for each maturity, in percent a year.
         """
-        mean = self.dynamics.mean("risk-neutral")
-        return self.recursion(mean, self.arrays["shock_cov"], maturities)
+        return self.affine_yields(maturities)
 
     def expected_rate(
         self, maturities: Sequence[float], measure: Measure = "physical"
@@ -70,24 +70,72 @@ class Pricing:
         Loadings or Nonlinear
             A quantity for each maturity, in percent a year.
         """
-        mean = self.dynamics.mean(measure)
-        return self.recursion(mean, 0.0 * mean.slope, maturities)
+        return self.recursion(self.dynamics.mean(measure), None, maturities)
 
-    def recursion(self, mean: Loadings, cov: Array, maturities: Sequence[float]) -> Loadings:
-        """Affine yields, if the next state were normal with this mean and covariance."""
+    def affine_rate(self) -> Loadings:
         rate = self.arrays["rate_intercept"], self.arrays["rate_loadings"]
-        cov = per_period(self.step_months) * cov
-        return Loadings(*call(BOND_RECURSION, *rate, *mean, cov, self.periods(maturities)))
+        return Loadings(rate[0][..., None], rate[1][..., None, :])
+
+    def shock_cov(self, measure: Measure) -> Array:
+        """The same under every measure, unless the shocks are a period's sum of instant ones."""
+        return self.arrays.get("shock_cov" + SUFFIXES[measure], self.arrays["shock_cov"])
+
+    def recursion(self, mean: Loadings, cov: Array | None, maturities: Sequence[float]) -> Loadings:
+        """Affine yields, if the next state were normal with this mean and covariance."""
+        cov = None if cov is None else per_period(self.step_months) * cov
+        return averages(self.affine_rate(), mean, self.periods(maturities), cov)
+
+    def affine_yields(self, maturities: Sequence[float]) -> Loadings:
+        mean, cov = self.dynamics.mean("risk-neutral"), self.shock_cov("risk-neutral")
+        return self.recursion(mean, cov, maturities)
+
+    def forwards(self, starts: Sequence[float]) -> StateFunction:
+        """The rates on one-period loans that start so many months ahead."""
+        periods = self.periods(starts)
+        ends = self.yields([*(self.step_months * (periods + 1)), *starts])
+        return ends.combine(np.hstack([np.diag(periods + 1.0), -np.diag(periods)]))
 
     def short_rate(self) -> StateFunction:
         return self.expected_rate([self.step_months])
 
-    def expectations(self, maturities: Sequence[float]) -> StateFunction:
-        """The part of a yield that is not its term premium."""
-        return self.expected_rate(maturities)
+    @property
+    def beliefs(self) -> Measure:
+        """Whose expectations a term premium is measured from, unless another is asked for."""
+        return "forecasters" if "transition_s" in self.arrays else "physical"
 
-    def term_premium(self, maturities: Sequence[float]) -> StateFunction:
-        return self.yields(maturities).minus(self.expectations(maturities))
+    def expectations(
+        self, maturities: Sequence[float], measure: Measure | None = None
+    ) -> StateFunction:
+        """The part of a yield that is not its term premium."""
+        return self.expected_rate(maturities, measure or self.beliefs)
+
+    def term_premium(
+        self, maturities: Sequence[float], measure: Measure | None = None
+    ) -> StateFunction:
+        return self.yields(maturities).minus(self.expectations(maturities, measure))
+
+    def surveyed_yield(
+        self, maturity: float, par: bool, starts: Indices, stops: Indices, measure: Measure
+    ) -> StateFunction:
+        """A zero or par yield's expected average over each range(start, stop) of periods ahead."""
+        months, weights = self.legs(maturity, par)
+        rate = affine(self.yields(months), "A survey", "give its block yourself").combine(
+            weights[None]
+        )
+        return over_windows(rate, self.dynamics.mean(measure), starts, stops)
+
+    def legs(self, maturity: float, par: bool) -> tuple[list[float], Array]:
+        """Zero yields' maturities, and their weights in a yield of about this maturity.
+
+        A par yield averages forward rates, weighted by discount factors at a typical rate.
+        """
+        periods = max(1, round(maturity / self.step_months))
+        coupon = round(6 / self.step_months) if par else periods
+        ends = np.arange(periods, 0, -coupon)[::-1]
+        rate = constant(self.arrays["par_rate"]) if "par_rate" in self.arrays else _USUAL_RATE
+        discounts = np.exp(-rate * per_period(self.step_months) * ends)
+        weights = ends * -np.diff(discounts, append=0.0)
+        return (self.step_months * ends).tolist(), weights / weights.sum()
 
     def later_yields(self, maturities: Sequence[float], steps: int) -> StateFunction:
         """The yields to expect once bonds are `steps` periods older."""

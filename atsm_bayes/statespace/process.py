@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import groupby
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,11 +16,14 @@ import numpy as np
 from atsm_bayes.backend.jit import as_input
 from atsm_bayes.backend.stacks import joined
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.surveys.frame import yield_of
 from atsm_bayes.errors import Flaw, SpecificationError
-from atsm_bayes.statespace.dynamics import Dynamics
+from atsm_bayes.statespace.dynamics import Dynamics, Measure
 from atsm_bayes.statespace.functions import Loadings, StateFunction
-from atsm_bayes.statespace.observations import Measurement, Observation, Series, Yields
+from atsm_bayes.statespace.horizons import over_windows
+from atsm_bayes.statespace.observations import Measurement, Observation, Series, Surveys, Yields
 from atsm_bayes.statespace.pricing import Pricing
+from atsm_bayes.statespace.surveys import Window, survey_table, survey_windows
 from atsm_bayes.support.types import Array, Tensor
 
 #: By the `kind` under which a fit stores them.
@@ -41,6 +45,8 @@ class Process(ABC):
     intercept_q, transition_q        the same under the risk-neutral measure
     error_sd                         measurement errors, one for each of `maturities`
     error_basis (optional)           the errors are error_basis @ (error_sd * standard normals)
+    survey_sd (optional)             surveys' errors: for rates and each macro series, by horizon
+    forward_rates (optional)         the panel holds forward rates, and not yields
     macro_intercept, macro_loadings  (optional) the macro series, observed with no error
     """
 
@@ -55,6 +61,8 @@ class Process(ABC):
     series: Sequence[str]
     #: In a likelihood: the yields at `maturities`, if the family has had to price them already.
     priced: StateFunction | None = None
+    #: The surveys of the panel in hand. They differ from panel to panel, and are not stored.
+    windows: tuple[Window, ...] = ()
 
     def __init_subclass__(cls) -> None:
         # With its parent's kind, a stored process would come back as its parent.
@@ -76,10 +84,15 @@ class Process(ABC):
 
     @cached_property
     def yield_block(self) -> Yields:
-        mean = self.priced or self.pricing.yields(self.maturities)
+        mean = self.priced or self.quoted(self.maturities)
         return Yields(
             self.maturities, mean, self.arrays["error_sd"], self.arrays.get("error_basis")
         )
+
+    def quoted(self, maturities: Sequence[float]) -> StateFunction:
+        """Rates of the panel's kind: zero-coupon yields, or forward rates."""
+        forward = "forward_rates" in self.arrays
+        return (self.pricing.forwards if forward else self.pricing.yields)(maturities)
 
     def observations(self) -> list[Observation]:
         """The blocks: the yields, and then every macro series in the panel's order.
@@ -106,7 +119,37 @@ class Process(ABC):
                 f"{list(self.series)}: give the yields' block first, and then each series in that "
                 "order, or leave a series out in the family's prepare."
             )
-        return blocks
+        return [*blocks, self._survey_block()] if self.windows else blocks
+
+    def surveying(self, panel: YieldPanel) -> Self:
+        """With a block for that panel's surveys, if the model takes any."""
+        if "survey_sd" not in self.arrays:
+            return self
+        return replace(self, windows=survey_windows(panel, list(self.series)))
+
+    def surveyed_means(self, windows: Sequence[Window], measure: Measure) -> StateFunction:
+        """What forecasters with that measure would answer. Windows come variable by variable."""
+        parts = []
+        for variable, own in groupby(windows, lambda window: window.variable):
+            starts, stops = np.array([(window.start, window.stop) for window in own]).T
+            if rate := yield_of(variable):
+                parts.append(self.pricing.surveyed_yield(*rate, starts, stops, measure))
+            else:
+                macro = Loadings(self.arrays["macro_intercept"], self.arrays["macro_loadings"])
+                series = macro.combine(np.eye(len(self.series))[[self.series.index(variable)]])
+                parts.append(over_windows(series, self.dynamics.mean(measure), starts, stops))
+        return reduce(lambda left, right: left.beside(right), parts)
+
+    def _survey_block(self) -> Surveys:
+        rows = [
+            0 if yield_of(x.variable) else 1 + self.series.index(x.variable) for x in self.windows
+        ]
+        sd = self.arrays["survey_sd"][..., rows, [window.horizon for window in self.windows]]
+        return Surveys(self.windows, self.surveyed_means(self.windows, self.pricing.beliefs), sd)
+
+    def known_series(self, states: Array) -> Array:
+        """The panel's last macro series, if they are taken as given, from their states."""
+        return states[..., :0]
 
     @abstractmethod
     def filter(self, panel: YieldPanel) -> Filtered:
@@ -159,9 +202,7 @@ class Process(ABC):
         """Yields as they would be observed, at any maturities."""
         block = self.yield_block
         fitted = list(maturities) == list(self.maturities)
-        return block.at_maturities(
-            maturities, block.mean if fitted else self.pricing.yields(maturities)
-        )
+        return block.at_maturities(maturities, block.mean if fitted else self.quoted(maturities))
 
     def measured_series(self) -> list[Measurement]:
         """The macro series as they would be observed: one measurement, or none."""
@@ -174,8 +215,10 @@ class Process(ABC):
 
     def seen(self, panel: YieldPanel) -> Array:
         """Dates by the blocks' columns."""
-        tables = (getattr(panel, block.table)[list(block.names)] for block in self.blocks)
-        return as_input(np.hstack([table.to_numpy() for table in tables]))
+        tables = [panel.yields.to_numpy(), panel._macro[list(self.series)].to_numpy()]
+        if self.windows:
+            tables.append(survey_table(panel, list(self.series), self.windows))
+        return as_input(np.hstack(tables))
 
     def seen_in(self, data: Mapping[str, Tensor]) -> Tensor:
         """The same, from a family's data."""

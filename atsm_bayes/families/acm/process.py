@@ -34,10 +34,12 @@ class AcmPricing(Pricing):
     def yields(self, maturities: Sequence[float]) -> Loadings:
         return self._priced_under("risk-neutral", maturities)
 
-    def expectations(self, maturities: Sequence[float]) -> StateFunction:
+    def expectations(
+        self, maturities: Sequence[float], measure: Measure | None = None
+    ) -> StateFunction:
         if self.arrays["convex_expectations"].any():
-            return self._priced_under("physical", maturities)
-        return self.expected_rate(maturities)
+            return self._priced_under(measure or "physical", maturities)
+        return super().expectations(maturities, measure)
 
 
 class AcmProcess(ObservedStates):

@@ -55,9 +55,7 @@ class DiffusionPricing(Pricing):
         return self._solve(maturities, measure, 0.0)
 
     def short_rate(self) -> Loadings:
-        return Loadings(
-            self.arrays["rate_intercept"][:, None], self.arrays["rate_loadings"][:, None]
-        )
+        return self.affine_rate()
 
     def later_yields(self, maturities: Sequence[float], steps: int) -> Loadings:
         """On the clock by which bonds age. With the paper's units that is not the data's."""

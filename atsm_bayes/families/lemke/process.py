@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from atsm_bayes.backend.jit import fixed_size
-from atsm_bayes.backend.stacks import call, over_draws
+from atsm_bayes.backend.stacks import call, constant, over_draws
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families.lemke.kernels.filtering import draw_last_component, forward
 from atsm_bayes.families.lemke.kernels.smoother import sample_backward
@@ -116,7 +116,7 @@ class MixtureProcess(Process):
         )
 
     def log_likelihood(self, data: Mapping[str, Tensor]) -> Tensor:
-        degree = int(self.arrays["degree"].data)
+        degree = int(constant(self.arrays["degree"]))
         return mixture_loglik(self.seen_in(data), *self._system(), degree=degree)
 
     def _run(self, function: Callable[..., Any], panel: YieldPanel) -> tuple[Array, ...]:

@@ -1,0 +1,78 @@
+"""The Gaussian process whose rates have a lower bound."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import disconnected_grad
+
+from atsm_bayes.backend.jit import as_input, fixed_size
+from atsm_bayes.backend.stacks import constant
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.statespace.bounded.filtering import extended_filter
+from atsm_bayes.statespace.bounded.ops import LOGLIK
+from atsm_bayes.statespace.bounded.pricing import BoundedPricing
+from atsm_bayes.statespace.bounded.rates import BoundedRates
+from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.gaussian import GaussianProcess
+from atsm_bayes.statespace.observations import equation
+from atsm_bayes.support.types import Array, Tensor
+
+
+class BoundedProcess(GaussianProcess):
+    """Further arrays:
+
+    iterations               how many times the filter linearises each date
+    bound_moves (optional)   the last state is known: it is the panel's last macro series
+    """
+
+    kind = "bounded"
+    pricing_class = BoundedPricing
+
+    @property
+    def _moves(self) -> bool:
+        return "bound_moves" in self.arrays
+
+    def known_series(self, states: Array) -> Array:
+        return states[..., states.shape[-1] - self._moves :]
+
+    def _system(self) -> tuple[BoundedRates, tuple[Array, ...]]:
+        """The rates and the rest of the kernels' arguments, in the states that are not known."""
+        rates: Any
+        (rates, variances), dynamics = equation(self.blocks), self.dynamics.system
+        if not self._moves:
+            return rates, (0.0 * rates.gap_sd, variances, *dynamics)
+        shadow, gaps = (
+            Loadings(x.intercept, x.slope[..., :-1]) for x in (rates.shadow, rates.gaps)
+        )
+        intercept, transition, cov, mean, initial_cov = dynamics
+        squares = [x[..., :-1, :-1] for x in (transition, cov, initial_cov)]
+        rest = variances, intercept[..., :-1], *squares[:2], mean[..., :-1], squares[2]
+        per_known = rates.gaps.slope[..., -1]
+        return BoundedRates(shadow, rates.weights, gaps, rates.gap_sd), (per_known, *rest)
+
+    def log_likelihood(self, data: Mapping[str, Tensor], *_: Any) -> Tensor:
+        (rates, rest), y = self._system(), self.seen_in(data)
+        known = data["known"] if self._moves else np.zeros(data["yields"].type.shape[0])
+        # The bound's own dynamics are fixed, so no parameter moves the first of these.
+        rest = disconnected_grad(rest[0]), *rest[1:]
+        return LOGLIK(y, known, *rates.system, *rest, int(constant(self.arrays["iterations"])))
+
+    def _extended(self, panel: YieldPanel) -> tuple[Array, ...]:
+        process = self.surveying(panel)
+        (rates, rest), y = process._system(), process.seen(panel)
+        size, iterations = (
+            fixed_size(len(self.factors) - self._moves),
+            int(constant(self.arrays["iterations"])),
+        )
+        known = as_input(panel._macro.iloc[:, -1] if self._moves else np.zeros(len(y)))
+
+        def one_draw(own: tuple[Array, ...], *arrays: Array) -> tuple[Array, ...]:
+            means, covs, log_density = extended_filter(size, y, known, *own, *arrays, iterations)
+            if not self._moves:
+                return means, covs, log_density
+            padded = np.zeros((len(y), len(self.factors), len(self.factors)))
+            padded[:, :-1, :-1] = covs
+            return np.column_stack([means, known]), padded, log_density
+
+        return rates.each_draw(one_draw, *rest)
