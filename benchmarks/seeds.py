@@ -71,13 +71,15 @@ STUDY = [
     (["gaussian"], EVERYWHERE, 3),
     (["jsz"], EVERYWHERE, 3),
     (["hamilton-wu-latent"], EVERYWHERE, 3),
-    (["hamilton-wu-mf1"], US[:2], 2),
+    (["hamilton-wu-mf1"], US[1:3], 2),
     (["hamilton-wu-mf12"], US, 10),
     (["chib-ergashev"], US, 10),
     (["lemke-gaussian-2", "lemke-gaussian-3", "lemke-mixture"], EVERYWHERE, 3),
     (["creal-wu-a1-3", "creal-wu-a0-3"], EVERYWHERE, 3),
     (["creal-wu-usv"], EVERYWHERE, 3),
     (["hlouskova-soegner", "vasicek", "cir"], EVERYWHERE, 3),
+    (["afns", "krippner", "shadow-afns"], EVERYWHERE, 3),
+    (["wu-xia"], EVERYWHERE, 3),
 ]
 
 
@@ -114,15 +116,17 @@ class CrealWu:
     def __init__(self, problem):
         self.profile = Concentration(problem)
 
-    def _height(self, starts):
-        table = concentrated.tabulate(self.profile, search(self.profile.density, starts))[1]
-        return table["loglik"].iloc[concentrated.first_proper(table)]
+    def _ends(self, starts):
+        return concentrated.tabulate(self.profile, search(self.profile.density, starts))[1]
 
     def run(self, rng):
-        return self._height(self.profile.starts(rng, None))
+        table = self._ends(self.profile.starts(rng, None))
+        return table["loglik"].iloc[concentrated.first_proper(table)]
 
     def climb(self, points):
-        return self._height(self.profile.problem.unconstrain(points)[:, self.profile.outer]), None
+        """The likelihood has spikes with no top, so a climb that does not converge sets no mark."""
+        table = self._ends(self.profile.problem.unconstrain(points)[:, self.profile.outer])
+        return table["loglik"].where(table["converged"], -np.inf).max(), None
 
 
 class Jsz:

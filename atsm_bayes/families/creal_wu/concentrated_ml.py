@@ -91,6 +91,11 @@ def tabulate(profile: Concentration, optima: Sequence[Optimum]) -> tuple[Array, 
             "Every climb ended where the pricing errors are collinear: use fewer maturities, or "
             "errors='by-maturity'."
         )
+    if len(found) < len(optima):
+        notify(
+            f"details['optima'] leaves out {len(optima) - len(found)} of {len(optima)} climbs' "
+            "ends, at which the pricing errors are collinear."
+        )
     optima, points = [optimum for optimum, _ in found], np.array([point for _, point in found])
     problem, height = profile.problem, "penalised_loglik" if profile.ridge else "loglik"
     columns = {height: [optimum.value for optimum in optima]} | search_columns(optima)

@@ -56,6 +56,7 @@ class HlouskovaSoegner(MomentFamily):
     def __init__(self, settings: Any, panel: YieldPanel) -> None:
         super().__init__(settings, panel)
         self.d, self.m = settings.n_factors, settings.n_volatility
+        self.n_starts = 24 if self.d > 2 else 12
         self.require(maturities=self.d + 1, dates=10 * self.d)
         consistent = settings.units == "consistent"
         self.step_years = STEP_YEARS[panel.frequency] if consistent else 1.0

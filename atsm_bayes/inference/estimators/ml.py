@@ -83,11 +83,12 @@ def covariance_at(
     inner = np.diag(1 / values[curved])
     if score_cov is not None:
         inner = inner @ axes[:, curved].T @ score_cov @ axes[:, curved] @ inner
-    covariance = slopes.T @ inner @ slopes
+    with np.errstate(over="ignore"):  # Far up a ridge, an element can be all but infinite.
+        covariance, passed = slopes.T @ inner @ slopes, (moves[~curved] ** 2).sum(axis=0)
     flat = np.abs(directions[:, ~curved])
     own = (flat > 0.1 * flat.max(axis=0, initial=0.0)).any(axis=1)
     # A transform passes one coordinate's flat direction on to the other elements that it moves.
-    passed_on = ~((moves[~curved] ** 2).sum(axis=0) <= 0.1**2 * covariance.diagonal())
+    passed_on = ~(passed <= 0.1**2 * covariance.diagonal())
     undetermined = np.flatnonzero(own | passed_on)
     covariance[undetermined, undetermined] = np.nan
     if undetermined.size and optimum.converged:

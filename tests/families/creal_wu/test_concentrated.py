@@ -1,4 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import statsmodels.api as sm
 import atsm_bayes as ab
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.creal_wu.concentrated_likelihood import Concentration
-from atsm_bayes.families.creal_wu.concentrated_ml import first_proper
+from atsm_bayes.families.creal_wu.concentrated_ml import first_proper, tabulate
 from atsm_bayes.inference.optimise import maximise
 from tests.helpers.creal_wu import MACRO, estimated, short_panel
 from tests.helpers.shared_data import shared_file
@@ -87,6 +89,18 @@ def test_a_climb_up_an_unbounded_spike_is_passed_over():
         assert first_proper(optima) == 1
     assert first_proper(optima.assign(at_bounds="")) == 0
     assert first_proper(optima[:1]) == 0
+
+
+def test_a_climb_that_ends_with_collinear_errors_is_left_out_and_counted(monkeypatch):
+    profile = profile_of()
+    good = maximise(profile.density, profile.starts(np.random.default_rng(0), 1)[0], rounds=0)
+    stray, point = replace(good, free=good.free.copy()), profile.point
+    singular = partial(np.linalg.cholesky, np.ones((2, 2)))
+    monkeypatch.setattr(profile, "point", lambda x: singular() if x is stray.free else point(x))
+    with pytest.warns(ab.AtsmWarning, match="leaves out 1 of 2"):
+        assert len(tabulate(profile, [stray, good])[1]) == 1
+    with pytest.raises(ab.EstimationError, match="Every climb"):
+        tabulate(profile, [stray])
 
 
 def test_a_search_that_is_cut_short_says_so():

@@ -42,7 +42,8 @@ class Criterion(Family):
     def __init__(self, settings: Weighted, panel: Any) -> None:
         super().__init__(settings, panel)
         self.inner, self.weights, self.weighting, self.n_dates = settings
-        self.n_starts, self._observed = self.inner.n_starts, self.inner.observed_moments()
+        self.n_starts = min(self.inner.n_starts, Family.n_starts)  # Its searches take a multiple.
+        self._observed = self.inner.observed_moments()
 
     @property
     def coords(self) -> Coords:
