@@ -27,6 +27,11 @@ def zoo() -> list[str]:
     return names("models")
 
 
+def prior_part(name: str) -> dict[str, Any]:
+    """The entries for the parameters that a setting adds, in any family that has it."""
+    return read("priors", _folder("priors") / "parts" / f"{name}.toml")[1]
+
+
 def read(shelf: Shelf, name: Any, beside: Path | None = None) -> tuple[Path, dict[str, Any]]:
     """A shipped file by name, or any file by its path, which is relative to the file `beside`."""
     if not isinstance(name, str | os.PathLike):

@@ -2,14 +2,19 @@
 
 import numpy as np
 
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.conventions import STEP_YEARS
 from atsm_bayes.errors import AtsmError
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.outputs.analysis.extrapolation import explosion
+from atsm_bayes.statespace.bounded.pricing import BoundedPricing
 from atsm_bayes.statespace.process import Process
 
 # In log density a date. Rounding leaves far less, even in badly conditioned fits.
 _ROUNDING = 1e-4
+# A panel is near a bound if some yield is below this many percent for so many years in all.
+_NEAR_ZERO, _LOW_YEARS = 0.25, 1.0
 
 
 def cautions(problem: Problem, result: Result, process: Process) -> list[str]:
@@ -21,7 +26,37 @@ def cautions(problem: Problem, result: Result, process: Process) -> list[str]:
             f"The family's process cannot filter the data ({error!r}), so premia and forecasts "
             "will fail: check its process_arrays."
         ]
+    found += [_near_a_bound(problem.family.panel, process), _unused_surveys(problem, process)]
     return [caution for caution in found if caution]
+
+
+def _near_a_bound(panel: YieldPanel, process: Process) -> str | None:
+    low = panel.dates[panel.yields.min(axis=1) < _NEAR_ZERO]
+    years = len(low) * STEP_YEARS[panel.frequency]
+    if years < _LOW_YEARS or isinstance(process.pricing, BoundedPricing):
+        return None
+    return (
+        f"Yields were below {_NEAR_ZERO}% for {years:.1f} years between {low[0]:%Y-%m} and "
+        f"{low[-1]:%Y-%m}, and this model does not hold policy rates at a lower bound. That "
+        "distorts its expected rates, premia and forecasts: compare the model 'shadow-rate'."
+    )
+
+
+def _unused_surveys(problem: Problem, process: Process) -> str | None:
+    panel = problem.family.panel
+    if "survey_sd" in process.arrays:
+        return None
+    if getattr(problem.family.settings, "surveys", None):
+        return (
+            "The model takes surveys, and the data have none of future yields or of its macro "
+            "series, so it was fitted to yields alone: add them with surveys= or --surveys."
+        )
+    if panel.surveys is None:
+        return None
+    return (
+        "This model ignores the data's surveys: fit 'kim-wright', or give the setting "
+        "surveys='shared' to a Gaussian, shadow-rate or Nelson-Siegel model."
+    )
 
 
 def _two_models(problem: Problem, result: Result) -> str | None:

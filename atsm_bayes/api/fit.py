@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api import storage
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.data.extension import extended
 from atsm_bayes.data.quoting import month_span
 from atsm_bayes.errors import ConvergenceWarning, DataError, SpecificationError, notify
 from atsm_bayes.inference.bridge import Estimate
@@ -87,7 +86,7 @@ class Fit(FitOutputs):
             raise DataError(
                 "The new data must be a YieldPanel: use read_yields or YieldPanel.from_frame."
             )
-        panel = extended(self.data, self._with_built_series(new_data))
+        panel = self._model._specification.extended(self.data, new_data)
         fitted = self._fitted_panel
         evidence = updating.staleness(self._draws.process, panel, fitted)
         if evidence["stale"]:
@@ -99,17 +98,6 @@ class Fit(FitOutputs):
             _original=original,
             _details=self._details | {"update": evidence},
         )
-
-    def _with_built_series(self, data: YieldPanel) -> YieldPanel:
-        """With the macro series that the family builds from others, such as an output gap."""
-        specification, series = self._model._specification, list(self._draws.process.series)
-        if data.macro is None or set(series) <= set(data.macro) or not specification.is_defined:
-            return data
-        try:
-            built = specification.prepare(data)
-        except DataError:
-            return data
-        return built if built.macro is not None and list(built.macro) == series else data
 
     def _problem(self) -> Problem:
         fitted = self._fitted_panel

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from atsm_bayes.api import catalogue
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.extension import extended
 from atsm_bayes.errors import SpecificationError, notify, unknown_name
 from atsm_bayes.families import FAMILIES, built_in_family, find_family
 from atsm_bayes.families.base import Family
-from atsm_bayes.families.shared.settings import make_settings
+from atsm_bayes.families.shared.settings import ADDED, make_settings
 from atsm_bayes.inference.prior.restrictions import checked_restrictions
 from atsm_bayes.inference.prior.spec import Prior
 from atsm_bayes.inference.problem import Problem
@@ -52,6 +53,12 @@ class Specification:
         kind = self.definition
         return kind.prepare(make_settings(kind.Settings, self.settings), data)
 
+    def extended(self, fitted: YieldPanel, new: YieldPanel) -> YieldPanel:
+        if not self.is_defined:
+            return extended(fitted, new)
+        kind = self.definition
+        return kind.extended(make_settings(kind.Settings, self.settings), fitted, new)
+
     def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
         kind = self.definition
         if with_prior and kind.no_posterior:
@@ -59,7 +66,8 @@ class Specification:
         family = kind(make_settings(kind.Settings, self.settings), self.prepare(data))
         prior = self._prior_for(family) if with_prior else None
         problem = Problem(family, prior, self.restrictions)
-        _check_names(self.prior, _shipped_names(self.family) | set(problem.space.spans))
+        parts = _part_entries(kind.prior_parts(family.settings))
+        _check_names(self.prior, _shipped_names(self.family) | {*problem.space.spans, *parts})
         return problem
 
     def _prior_for(self, family: Family) -> Prior:
@@ -77,13 +85,19 @@ class Specification:
 
     def to_json(self) -> str:
         prior = {key: getattr(self.prior, key) for key in ("name", "description", "entries")}
-        fields = {key: value for key, value in vars(self).items() if key not in _NOT_STORED}
-        return json.dumps(fields | {"prior": prior})
+        stored = {key: value for key, value in vars(self).items() if key not in _NOT_STORED}
+        return json.dumps(stored | {"prior": prior})
+
+    def key(self) -> str:
+        """`to_json` as an earlier release wrote it, while the settings added since are unused."""
+        added = {x.name: x.default for x in fields(self.definition.Settings) if x.metadata == ADDED}
+        kept = {name: x for name, x in self.settings.items() if (name, x) not in added.items()}
+        return replace(self, settings=kept).to_json()
 
     @classmethod
     def from_json(cls, text: str) -> "Specification":
-        fields = json.loads(text)
-        return cls(**fields | {"prior": Prior(**fields["prior"], family=fields["family"])})
+        stored = json.loads(text)
+        return cls(**stored | {"prior": Prior(**stored["prior"], family=stored["family"])})
 
 
 def specify(
@@ -104,22 +118,23 @@ def specify(
     if "family" not in table:
         raise SpecificationError(f'{path} names no family: add a line such as family = "gaussian".')
     kind = own or find_family(table["family"])
-    chosen = Prior("none", "", {}, kind.name)
+    made = make_settings(kind.Settings, table.get("settings", {}) | dict(settings))
+    parts, chosen = kind.prior_parts(made), Prior("none", "", {}, kind.name)
     if "prior" in table:
-        chosen = _read_prior(table["prior"], chosen, kind.name, path)
+        chosen = _read_prior(table["prior"], chosen, kind.name, path, parts)
     if prior is not None:
-        chosen = _read_prior(prior, chosen, kind.name, None)
+        chosen = _read_prior(prior, chosen, kind.name, None, parts)
     extra = checked_restrictions({} if restrictions is None else restrictions)
     specification = Specification(
         kind.name if path is None else path.stem,
         kind.name,
-        asdict(make_settings(kind.Settings, table.get("settings", {}) | dict(settings))),
+        asdict(made),
         chosen,
         checked_restrictions(table.get("restrictions", {})) | extra,
         **{key: table[key] for key in _TEXT_KEYS if key in table},
     )
     if prior is None and "fallback_prior" in table:
-        fallback = _read_prior(table["fallback_prior"], chosen, kind.name, path)
+        fallback = _read_prior(table["fallback_prior"], chosen, kind.name, path, parts)
         specification = replace(specification, fallback_prior=fallback)
     if kind.__module__.startswith("atsm_bayes."):
         return specification
@@ -146,12 +161,15 @@ def _own_name(kind: type[Family]) -> str:
 
 
 def _read_prior(
-    source: Any, default: Prior, family: str, beside: Path | None, depth: int = 0
+    source: Any, default: Prior, family: str, beside: Path | None, parts: list[str], depth: int = 0
 ) -> Prior:
-    """A name or a path replaces `default`. A table changes it, or the prior that it extends."""
+    """A name or a path replaces `default`. A table changes it, or the prior that it extends.
+
+    The `parts` supply whichever of their entries it lacks.
+    """
     if isinstance(source, Prior):
         _check_family(source.name, source.family, family)
-        return source
+        return _completed(source, parts)
     if isinstance(source, Mapping):
         table, base = dict(source), default
         name, description = f"{table.get('extends', default.name)}, changed", default.description
@@ -162,11 +180,22 @@ def _read_prior(
     if "extends" in table:
         if depth > 10:
             raise SpecificationError(f"The prior {name!r} extends itself: break the circle.")
-        base = _read_prior(table["extends"], default, family, beside, depth + 1)
+        base = _read_prior(table["extends"], default, family, beside, parts, depth + 1)
     changes = {key: entry for key, entry in table.items() if key not in _PRIOR_KEYS}
     if known := _shipped_names(family):
-        _check_names(changes, known)
-    return base.updated(changes, name, str(table.get("description", description)))
+        _check_names(changes, known | set(_part_entries(parts)))
+    return _completed(base, parts).updated(
+        changes, name, str(table.get("description", description))
+    )
+
+
+def _part_entries(parts: list[str]) -> dict[str, Any]:
+    return {name: entry for part in parts for name, entry in catalogue.prior_part(part).items()}
+
+
+def _completed(prior: Prior, parts: list[str]) -> Prior:
+    lacking = {name: x for name, x in _part_entries(parts).items() if name not in prior.entries}
+    return prior.updated(lacking, prior.name, prior.description) if lacking else prior
 
 
 def _check_family(prior: str, its_family: str, family: str) -> None:

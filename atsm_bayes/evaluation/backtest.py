@@ -78,7 +78,7 @@ def backtest(
     steps = sorted(set(map(checked_horizon, horizons if np.iterable(horizons) else [horizons])))
     refit_every, paths = whole_number("refit_every", refit_every), whole_number("paths", paths, 20)
     window = None if window is None else whole_number("window", window, _FEWEST_DATES)
-    panel, seed = prepare_discrete(data), chosen_seed(seed)
+    panel, seed = prepare_discrete(data, or_forwards=True), chosen_seed(seed)
     origins = _origins(panel, first_origin, last_origin, steps)
     # The first date of the sample that each origin sees.
     positions = panel.dates.get_indexer(origins)

@@ -13,6 +13,7 @@ from atsm_bayes.outputs.analysis.draws import SAMPLE
 from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
 from atsm_bayes.outputs.analysis.updating import unseen_rows
 from atsm_bayes.outputs.fit_outputs import Maturities
+from atsm_bayes.statespace.surveys import usable_surveys
 from atsm_bayes.support.checks import by_name, generator, whole_number
 from atsm_bayes.support.types import Array
 
@@ -72,6 +73,11 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{pair}, as they explain different macro series: give both the same, or use a "
                 "backtest, which scores yields alone."
             )
+        if not _surveys_seen(first).equals(_surveys_seen(fit)):
+            raise DataError(
+                f"{pair}, as they explain different surveys: give both the same, or use a "
+                "backtest, which scores yields alone."
+            )
         ours, theirs = (first._draws.process.seen(panel) for panel in (a, b))
         if not np.allclose(ours, theirs, rtol=0, atol=1e-8, equal_nan=True):
             raise DataError(
@@ -79,6 +85,14 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
             )
         if not np.array_equal(_unseen(first), _unseen(fit)) or _ends_differ(first, fit):
             raise DataError(f"{pair}, as they were fitted up to different dates: refit one.")
+
+
+def _surveys_seen(fit: Fit) -> pd.Series:
+    process = fit._draws.process
+    if "survey_sd" not in process.arrays:
+        return pd.Series([], dtype=float)
+    used = usable_surveys(fit.data, list(process.series))
+    return used.set_index(["row", "window"])["value"].round(8)
 
 
 def _unseen(fit: Fit) -> np.ndarray:

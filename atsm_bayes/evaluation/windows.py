@@ -14,7 +14,6 @@ import pandas as pd
 
 from atsm_bayes.api.model import Model
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.data.extension import extended
 from atsm_bayes.errors import AtsmError, AtsmWarning
 from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
 from atsm_bayes.statespace.process import Process
@@ -64,7 +63,7 @@ class Window:
         """Its name covers all that the outcome depends on, so a stale one is never taken."""
         data, specification = self.data, self.model._specification
         settings = self.name, self.design, self.method, dict(self.options)
-        parts = [specification.to_json(), json.dumps(settings, default=repr, sort_keys=True)]
+        parts = [specification.key(), json.dumps(settings, default=repr, sort_keys=True)]
         parts += [data.yield_type, data.compounding, str(self.origins.tolist())]
         frames = data.yields, data.macro, data.surveys
         parts += [frame.to_csv() for frame in frames if frame is not None]
@@ -89,7 +88,11 @@ class Window:
             seen = self.model._specification.prepare(self.data.select(end=origin))
             if seen.dates[-1] < origin:
                 continue  # No yields on this date, so there is nothing new to forecast from.
-            panel = extended(fit.data, seen) if origin > fit.data.dates[-1] else fit.data
+            panel = (
+                self.model._specification.extended(fit.data, seen)
+                if origin > fit.data.dates[-1]
+                else fit.data
+            )
             draws[position] = self._paths(process, panel, design.generator(self.name, origin))
         status = "converged" if fit.converged else "not converged"
         return Outcome(draws, status, " ".join(fit.problems))

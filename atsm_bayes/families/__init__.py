@@ -19,6 +19,8 @@ BUILT_IN = {
     "hlouskova-soegner": "hlouskova_soegner.family:HlouskovaSoegner",
     "jsz": "jsz.family:Jsz",
     "lemke": "lemke.family:Lemke",
+    "nelson-siegel": "nelson_siegel.family:NelsonSiegel",
+    "wu-xia": "wu_xia.family:WuXia",
 }
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Self
@@ -10,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.extension import extended
 from atsm_bayes.data.prepare import PERIOD_MONTHS, prepare_discrete
 from atsm_bayes.errors import DataError
 from atsm_bayes.inference.prior.parameters import Coords, Parameter
@@ -112,13 +114,29 @@ class Family(ABC):
 
     def macro_scales(self) -> tuple[Array, Array]:
         """Each macro series' mean and standard deviation, in the reference panel."""
-        macro = _macro_of(self.reference)
+        macro = _macro_of(self.reference, self.series)
         return np.nanmean(macro, 0), np.nanstd(macro, 0)
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         """The panel as it is fitted, with only the macro series that are used. Idempotent."""
         return prepare_discrete(panel).select(macro=[])
+
+    @classmethod
+    def extended(cls, settings: Any, fitted: YieldPanel, new: YieldPanel) -> YieldPanel:
+        """A panel as it was fitted, carried on by newer data."""
+        wanted = list(fitted._macro)
+        if new.macro is not None and not set(wanted) <= set(new.macro):
+            # The family may build its macro series from others, as it does an output gap.
+            with suppress(DataError):
+                built = cls.prepare(settings, new)
+                new = built if list(built._macro) == wanted else new
+        return extended(fitted, new)
+
+    @classmethod
+    def prior_parts(cls, settings: Any) -> list[str]:
+        """Files of priors/parts, with entries for the parameters that these settings add."""
+        return []
 
     @property
     @abstractmethod
@@ -159,14 +177,18 @@ class Family(ABC):
         return None
 
     def make_process(self, arrays: Mapping[str, Any], priced: StateFunction | None = None) -> Any:
-        factors = [str(name) for name in self.coords["factor"]]
-        layout = self.step_months, self.panel.maturities.tolist(), factors, self.series
+        layout = (
+            self.step_months,
+            self.panel.maturities.tolist(),
+            self.state_names,
+            self.series,
+        )
         return self.process(arrays, *layout, priced)
 
     def graph_process(self, values: Values) -> Any:
         """The process, with graphs for its arrays."""
         arrays = {name: pt.as_tensor(x) for name, x in self.process_arrays(values).items()}
-        return self.make_process(arrays, self.priced(values))
+        return self.make_process(arrays, self.priced(values)).surveying(self.panel)
 
     def data(self) -> Labelled:
         """The arrays that the likelihood reads from `values`."""
@@ -209,12 +231,17 @@ class Family(ABC):
     @cached_property
     def macro(self) -> Array:
         """Dates by series, with no columns if there are none."""
-        return _macro_of(self.panel)
+        return _macro_of(self.panel, self.series)
 
     @cached_property
     def series(self) -> list[str]:
         """The names of the macro series."""
         return [] if self.panel.macro is None else list(self.panel.macro.columns)
+
+    @property
+    def state_names(self) -> list[str]:
+        """A name for each element of the process's state."""
+        return [str(name) for name in self.coords["factor"]]
 
     @cached_property
     def periods(self) -> Indices:
@@ -241,9 +268,9 @@ class Family(ABC):
             )
 
 
-def _macro_of(panel: YieldPanel) -> Array:
+def _macro_of(panel: YieldPanel, names: list[str]) -> Array:
     macro = panel.macro
-    return np.empty((len(panel.dates), 0)) if macro is None else np.array(macro, order="C")
+    return np.empty((len(panel.dates), 0)) if macro is None else np.array(macro[names], order="C")
 
 
 def choose_macro(panel: YieldPanel, wanted: Sequence[str] | int) -> YieldPanel:

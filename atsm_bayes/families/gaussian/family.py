@@ -16,16 +16,15 @@ import pytensor.tensor as pt
 
 from atsm_bayes.backend.linalg.ops import invert, stationary_cov
 from atsm_bayes.data import YieldPanel
-from atsm_bayes.data.gaps import fill_gaps, fill_yields
-from atsm_bayes.data.prepare import prepare_discrete
-from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
+from atsm_bayes.data.gaps import fill_gaps
+from atsm_bayes.families.base import Labelled, shared
 from atsm_bayes.families.shared import guesses
+from atsm_bayes.families.shared.gaussian_factors import FactorSettings, GaussianFactors
 from atsm_bayes.families.shared.root_profile import RootProfile
 from atsm_bayes.families.shared.settings import check_factors
-from atsm_bayes.inference.prior.parameters import Coords, Free, Parameter, triangular
+from atsm_bayes.inference.prior.parameters import Free, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
 from atsm_bayes.statespace.functions import Loadings
-from atsm_bayes.statespace.ops import gaussian_loadings
 from atsm_bayes.statespace.pricing import per_period
 from atsm_bayes.support.types import Array, Tensor
 
@@ -34,7 +33,7 @@ _MATRIX = ("factor", "factor_")
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(FactorSettings):
     n_factors: int = 3
     #: Macro factors: their names, or how many to take from the panel in order.
     macro: tuple[str, ...] | int = ()
@@ -43,6 +42,7 @@ class Settings:
     errors: Literal["common", "by-maturity"] = "common"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_factors("n_factors", self.n_factors)
 
 
@@ -59,7 +59,7 @@ class Canonical(NamedTuple):
     yields_per_drift: Tensor
 
 
-class Gaussian(Family):
+class Gaussian(GaussianFactors):
     name = "gaussian"
     Settings = Settings
 
@@ -70,19 +70,14 @@ class Gaussian(Family):
         self.n_roots = self.n_states if settings.spanned else self.n_curve
         check_factors("n_factors", self.n_states)
         self.require(maturities=self.n_roots + 1, dates=8 * self.n_states)
-        self.years = self.step_months / 12
         self.macro_centre, self.macro_unit = self.macro_scales()
 
-    @classmethod
-    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
-        return choose_macro(prepare_discrete(panel), settings.macro)
-
     @property
-    def coords(self) -> Coords:
+    def coords(self) -> dict[str, Any]:
         curve = [*_SHAPES, *(f"shape {i}" for i in range(4, self.n_curve + 1))][: self.n_curve]
         factors = curve + [f"{name} (macro)" if name in curve else name for name in self.series]
         roots = list(range(1, self.n_roots + 1))
-        return {
+        return super().coords | {
             "factor": factors,
             "factor_": factors,
             "curve_factor": curve,
@@ -99,17 +94,12 @@ class Gaussian(Family):
         return (basis * np.sign(upper.diagonal())).T / np.sqrt(len(tenor))
 
     @cached_property
-    def _filled(self) -> Array:
-        return fill_yields(self.yields)
-
-    @cached_property
-    def _rough_states(self) -> Array:
-        curve = self._filled @ self.weights[: self.n_curve].T
+    def rough_states(self) -> Array:
+        curve = self.filled @ self.weights[: self.n_curve].T
         return np.hstack([curve, fill_gaps(self.macro)])
 
-    def parameters(self) -> Sequence[Parameter]:
+    def factor_parameters(self) -> Sequence[Parameter]:
         means = Affine(self._means_from_free)
-        common = self.settings.errors == "common"
         scale = np.concatenate([np.ones(self.n_curve), self.macro_unit])
         return [
             Parameter("kappa_1", unit=0.1),
@@ -119,7 +109,7 @@ class Gaussian(Family):
             Parameter("shock_mix", _MATRIX, pattern=triangular(self.n_states, diagonal=1.0)),
             Parameter("span_intercept", ("portfolio",), unit=0.1),
             Parameter("span_loading", ("portfolio", "factor"), unit=0.1 / scale),
-            Parameter("Lambda", _MATRIX, transform=Stable(self._transition_around)),
+            Parameter("Lambda", _MATRIX, transform=Stable(self.transition_around)),
             Parameter("mean_short_rate", transform=means),
             Parameter("mean_risk_price", ("curve_factor",), transform=means),
             Parameter(
@@ -129,7 +119,6 @@ class Gaussian(Family):
                 centre=self.macro_centre,
                 unit=self.macro_unit,
             ),
-            Parameter("error_sd", () if common else ("maturity",), lower=0.0),
         ]
 
     def _speeds(self, values: Values) -> Tensor:
@@ -142,26 +131,27 @@ class Gaussian(Family):
     def _shock_root(self, values: Values) -> Tensor:
         return np.sqrt(self.years) * self._shock_scales(values)[:, None] * values["shock_mix"]
 
+    def _quoted(self, drift: Array, chain: Tensor, cov: Tensor | None) -> Loadings:
+        """The panel's yields or forward rates as functions of X, with no bound."""
+        rate, mean = Loadings(np.zeros(1), np.eye(1, self.n_roots)), Loadings(drift, chain)
+        return self.affine_quotes(rate, mean, cov)
+
     @shared
     def _canonical(self, values: Values) -> Canonical:
         size = self.n_roots
         identity = np.eye(size)
         roots = pt.exp(-self.years * self._speeds(values))[::-1]
         chain = identity * roots + self.years * np.eye(size, k=1)
-        yields_per_drift, x_loadings = gaussian_loadings(
-            0.0, identity[0], identity[-1], chain, np.zeros((size, size)), self.periods
-        )
+        yields_per_drift, x_loadings = self._quoted(identity[-1], chain, None)
         portfolios_per_x = self.weights @ x_loadings
         x_per_portfolio = invert(portfolios_per_x)[0]
         # The first portfolios are factors. Any others span the macro series, through these rows.
         own = np.eye(self.n_curve, self.n_states)
         x_per_factor = x_per_portfolio @ pt.concatenate([own, values["span_loading"]])
-        beyond = values["span_intercept"] - values["span_loading"] @ self._rough_states.mean(axis=0)
+        beyond = values["span_intercept"] - values["span_loading"] @ self.rough_states.mean(axis=0)
         x_root = x_per_factor @ self._shock_root(values)
         x_cov = per_period(self.step_months) * x_root @ x_root.T
-        convexity = gaussian_loadings(0.0, identity[0], np.zeros(size), chain, x_cov, self.periods)[
-            0
-        ]
+        convexity = self._quoted(np.zeros(size), chain, x_cov).intercept
         gap = pt.concatenate([np.zeros(self.n_curve), beyond]) - self.weights @ convexity
         return Canonical(
             chain,
@@ -175,7 +165,7 @@ class Gaussian(Family):
         )
 
     @shared
-    def _transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
+    def transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
         """The physical transition is the first of these plus the second times Lambda."""
         canonical = self._canonical(values)
         curve = (
@@ -188,7 +178,7 @@ class Gaussian(Family):
 
     @shared
     def _transition(self, values: Values) -> Tensor:
-        centre, scale = self._transition_around(values)
+        centre, scale = self.transition_around(values)
         return centre + scale * values["Lambda"]
 
     @shared
@@ -210,8 +200,8 @@ class Gaussian(Family):
     def _means_from_free(self, values: Values) -> tuple[Tensor, Tensor]:
         """Sample what the data fix: the long yield's risk-neutral drift, and the intercepts."""
         per_long_drift = self.years / self._canonical(values).x_loadings[-1, -1]
-        drift = per_long_drift * values["kappa_1"] * self._filled[:, -1].mean()
-        start = pt.concatenate([drift[None], self._rough_states.mean(axis=0)])
+        drift = per_long_drift * values["kappa_1"] * self.filled[:, -1].mean()
+        start = pt.concatenate([drift[None], self.rough_states.mean(axis=0)])
         units = self.years * np.concatenate([np.ones(self.n_curve), self.macro_unit])
         per_intercept = mean_per_intercept(self._transition(values), len(self.yields)) * units
         offset, matrix = self._economic_means(values)
@@ -236,17 +226,19 @@ class Gaussian(Family):
             "initial_cov": stationary_cov(transition, root @ root.T),
         }
 
-    def _error_sd(self, values: Values) -> Tensor:
-        return values["error_sd"] * np.ones(len(self.periods))
+    def factor_mean(self, values: Values) -> Tensor:
+        return self._drift_and_mean(values)[1]
 
-    def priced(self, values: Values) -> Loadings:
+    def priced(self, values: Values) -> Loadings | None:
+        if self.bound is not None:
+            return None
         canonical, drift = self._canonical(values), self._drift_and_mean(values)[0]
         x_intercept = canonical.x_offset + drift * canonical.x_per_drift
         intercepts = canonical.convexity + drift * canonical.yields_per_drift
         intercepts += canonical.x_loadings @ x_intercept
         return Loadings(intercepts, canonical.x_loadings @ canonical.x_per_factor)
 
-    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+    def factor_arrays(self, values: Values) -> Mapping[str, Tensor]:
         canonical, drift = self._canonical(values), self._drift_and_mean(values)[0]
         x_intercept = canonical.x_offset + drift * canonical.x_per_drift
         # Unspanned macro factors are not priced, so their risk-neutral rows are left at zero.
@@ -258,7 +250,6 @@ class Gaussian(Family):
             "rate_loadings": canonical.x_per_factor[0],
             "intercept_q": factor_per_x @ x_drift,
             "transition_q": factor_per_x @ canonical.chain @ canonical.x_per_factor,
-            "error_sd": self._error_sd(values),
             "macro_intercept": np.zeros(self.n_macro),
             "macro_loadings": np.eye(self.n_states)[self.n_curve :],
         }
@@ -270,12 +261,12 @@ class Gaussian(Family):
             "mu": (("factor",), self._drift_and_mean(values)[1]),
         }
 
-    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        n, states = self.n_curve, self._rough_states
+    def factor_starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        n, states = self.n_curve, self.rough_states
         dynamics = guesses.autoregression(states)
         root = np.linalg.cholesky(dynamics.cov)
         scales = root.diagonal() / np.sqrt(self.years)
-        beyond = self._filled @ self.weights[n:].T
+        beyond = self.filled @ self.weights[n:].T
         start = {
             "shock_sd": scales[:n],
             "macro_shock_sd": scales[n:],
@@ -284,13 +275,5 @@ class Gaussian(Family):
             "span_loading": np.linalg.lstsq(states - dynamics.mean, beyond)[0].T,
             "Lambda": Free(dynamics.transition),
         }
-        error_sd = guesses.residual_sd(self._filled, n)
-        for turn, speeds in enumerate(RootProfile(self, self.n_roots).starts(rng)):
-            errors = np.full(len(self.periods), error_sd)
-            if turn:  # Modes differ in which maturities they fit tightest.
-                errors[rng.choice(errors.size, min(n, errors.size), replace=False)] /= 5
-            yield start | {
-                "kappa_1": speeds[0],
-                "kappa_gap": np.diff(speeds),
-                "error_sd": error_sd if self.settings.errors == "common" else errors,
-            }
+        for speeds in RootProfile(self, self.n_roots).starts(rng):
+            yield start | {"kappa_1": speeds[0], "kappa_gap": np.diff(speeds)}

@@ -1,0 +1,200 @@
+"""Families of Gaussian factors whose every yield has an error, with the settings that combine."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
+from typing import Any, Literal
+
+import numpy as np
+
+from atsm_bayes.data import YieldPanel
+from atsm_bayes.data.extension import extended
+from atsm_bayes.data.gaps import fill_yields
+from atsm_bayes.data.prepare import prepare_discrete
+from atsm_bayes.errors import SpecificationError
+from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
+from atsm_bayes.families.shared import guesses, lower_bound
+from atsm_bayes.families.shared.forecasters import Forecasters
+from atsm_bayes.families.shared.lower_bound import LowerBound
+from atsm_bayes.families.shared.settings import ADDED
+from atsm_bayes.inference.prior.parameters import Parameter
+from atsm_bayes.inference.prior.transforms import Affine, Values, mean_per_intercept
+from atsm_bayes.statespace.bounded.process import BoundedProcess
+from atsm_bayes.statespace.functions import Loadings
+from atsm_bayes.statespace.gaussian import GaussianProcess
+from atsm_bayes.statespace.horizons import at_horizons, averages
+from atsm_bayes.statespace.surveys import survey_table, survey_windows
+from atsm_bayes.support.types import Array, Tensor
+
+_MOST_ITERATIONS = 20
+# Percentage points. At a sharp corner in a yield the extended filter's likelihood would jump.
+_RATE_SPREAD = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorSettings:
+    #: None, a number, "estimated", "constant", a series by date, or a macro series' name.
+    bound: Any = field(default=None, metadata=ADDED)
+    #: With a bound: how many times the extended Kalman filter linearises each date.
+    iterations: int = field(default=2, metadata=ADDED)
+    #: Whether forecasters share the physical dynamics or have separate ones. None ignores surveys.
+    surveys: Literal["shared", "separate"] | None = field(default=None, metadata=ADDED)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bound", lower_bound.checked_bound(self.bound))
+        if not 1 <= self.iterations <= _MOST_ITERATIONS:
+            raise SpecificationError(
+                f"The setting iterations is {self.iterations}: give 1 to {_MOST_ITERATIONS}."
+            )
+
+
+class GaussianFactors(Family):
+    """A subclass describes its factors. The errors, any bound and any surveys are added here."""
+
+    #: The factors of the curve, as opposed to macro factors.
+    n_curve: int
+
+    def __init__(self, settings: Any, panel: YieldPanel) -> None:
+        super().__init__(settings, panel)
+        self.years = self.step_months / 12
+        self.bound = None if settings.bound is None else LowerBound(settings.bound, self.reference)
+        self.process = BoundedProcess if self.bound else GaussianProcess
+        windows = survey_windows(panel, self.series) if settings.surveys else ()
+        self.forecasters = Forecasters(self, windows) if windows else None
+
+    @cached_property
+    @abstractmethod
+    def rough_states(self) -> Array:
+        """Each date's factors, roughly. They centre and scale free coordinates."""
+
+    @abstractmethod
+    def factor_parameters(self) -> Sequence[Parameter]: ...
+
+    @abstractmethod
+    def factor_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        """The short rate, the dynamics under each measure, and the macro series' loadings."""
+
+    @abstractmethod
+    def factor_starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]: ...
+
+    @abstractmethod
+    def factor_mean(self, values: Values) -> Tensor:
+        """Under the physical measure."""
+
+    @abstractmethod
+    def transition_around(self, values: Values) -> tuple[Tensor, Tensor]:
+        """A transition is the first of these plus the second times its prices of risk's slopes."""
+
+    def rate_spread(self, values: Values) -> Tensor:
+        """The shadow rate's standard deviation within a period, in percentage points."""
+        return 0.0 if self.panel.yield_type == "forward" else _RATE_SPREAD
+
+    def mean_from_free(self, transition: Tensor) -> tuple[Array, Tensor]:
+        """The offset and the matrix that give the factors' mean from coordinates with no funnel."""
+        units = self.years * self.rough_states.std(axis=0)
+        return self.rough_states.mean(axis=0), mean_per_intercept(
+            transition, len(self.yields)
+        ) * units
+
+    def mean_transform(self, transition: Callable[[Values], Tensor]) -> Affine:
+        return Affine(lambda values: self.mean_from_free(transition(values)))
+
+    def affine_quotes(self, rate: Loadings, mean: Loadings, cov: Tensor | None = None) -> Loadings:
+        """The panel's yields or forward rates, with no bound."""
+        quote = at_horizons if self.panel.yield_type == "forward" else averages
+        return quote(rate, mean, self.periods, cov)
+
+    @classmethod
+    def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
+        panel = prepare_discrete(panel, or_forwards=True)
+        others = lower_bound.without_series(panel, lower_bound.series_of(settings.bound))
+        chosen = choose_macro(others, getattr(settings, "macro", ()))
+        return lower_bound.with_bound_series(chosen, panel, settings.bound)
+
+    @classmethod
+    def extended(cls, settings: Any, fitted: YieldPanel, new: YieldPanel) -> YieldPanel:
+        name = lower_bound.series_of(settings.bound)
+        if name == lower_bound.NAME:  # It is built afresh, from the whole history.
+            fitted = lower_bound.without_series(fitted, name)
+        elif name is not None and name in new._macro:
+            new = lower_bound.capped(new, name)
+        panel = extended(fitted, new)
+        return lower_bound.with_bound_series(panel, panel, settings.bound)
+
+    @classmethod
+    def prior_parts(cls, settings: Any) -> list[str]:
+        wanted = settings.bound is not None, settings.surveys, settings.surveys == "separate"
+        return list(compress(("lower-bound", "surveys", "forecasters"), wanted))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return dict(self.forecasters.coords) if self.forecasters else {}
+
+    @cached_property
+    def series(self) -> list[str]:
+        """The macro factors, which do not include a bound."""
+        own = lower_bound.series_of(self.settings.bound)
+        return [name for name in self.panel._macro if name != own]
+
+    @property
+    def state_names(self) -> list[str]:
+        return super().state_names + [lower_bound.NAME] * bool(self.bound and self.bound.series)
+
+    def data(self) -> Labelled:
+        tables = dict(super().data())
+        if self.bound and self.bound.series:
+            tables["known"] = ("date",), self.panel._macro[self.bound.series].to_numpy()
+        if self.forecasters:
+            table = survey_table(self.panel, self.series, self.forecasters.windows)
+            tables["surveys"] = ("date", "survey_window"), table
+        return tables
+
+    @cached_property
+    def filled(self) -> Array:
+        return fill_yields(self.yields)
+
+    @property
+    def _parts(self) -> list[Any]:
+        return [part for part in (self.bound, self.forecasters) if part]
+
+    def parameters(self) -> Sequence[Parameter]:
+        errors = Parameter(
+            "error_sd", () if self.settings.errors == "common" else ("maturity",), lower=0.0
+        )
+        return [
+            *self.factor_parameters(),
+            errors,
+            *(x for part in self._parts for x in part.parameters()),
+        ]
+
+    @shared
+    def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        arrays = {
+            **self.factor_arrays(values),
+            "error_sd": values["error_sd"] * np.ones(len(self.periods)),
+        }
+        if self.panel.yield_type == "forward":
+            arrays["forward_rates"] = 1.0
+        if self.forecasters:
+            arrays |= self.forecasters.arrays(values)
+        if self.bound is None:
+            return arrays
+        return self.bound.arrays(values, arrays, len(self.coords["factor"])) | {
+            "rate_spread": self.rate_spread(values),
+            "iterations": float(self.settings.iterations),
+        }
+
+    def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
+        count, error_sd = len(self.periods), guesses.residual_sd(self.filled, self.n_curve)
+        for turn, start in enumerate(self.factor_starts(rng)):
+            others = {name: x for part in self._parts for name, x in part.start(turn).items()}
+            errors = np.full(count, error_sd)
+            if turn:  # Modes differ in which maturities they fit tightest.
+                errors[rng.choice(count, min(self.n_curve, count), replace=False)] /= 5
+            yield {
+                **start,
+                **others,
+                "error_sd": error_sd if self.settings.errors == "common" else errors,
+            }

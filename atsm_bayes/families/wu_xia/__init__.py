@@ -1,0 +1,1 @@
+"""Wu and Xia (2016). See docs/lower-bound.md."""
