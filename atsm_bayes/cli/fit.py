@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _FILES = (
     *("fit.nc", "summary.csv", "term_premium.csv", "term_premium.png"),
     *("fitted.csv", "fitted.png", "factors.csv", "factors.png", "report.html"),
+    *("expected_path.csv", "expected_path.png", "surveys.png"),
+    *("shadow_rate.csv", "shadow_rate.png", "liftoff.csv", "liftoff.png"),
     *FORECAST_FILES,
 )
 
@@ -78,23 +80,32 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     import pandas as pd
 
     from atsm_bayes.outputs.analysis.bands import quantiles
-    from atsm_bayes.outputs.report.page import render
+    from atsm_bayes.outputs.report.page import render, short_rate_plots
     from atsm_bayes.outputs.report.words import headline, verdict
 
     def write_by_date(table: pd.DataFrame, name: str) -> None:
         write_csv(with_days(table, result.data.dates, result.data.as_of), out / name)
 
+    def stacked(output: Any) -> pd.DataFrame:
+        return pd.concat({str(k): quantiles(x) for k, x in output.items()}, names=["quantity"])
+
     write_csv(result.summary(), out / "summary.csv")
     premium = result.term_premium()
-    parts = {str(name): quantiles(draws) for name, draws in premium.items()}
-    write_by_date(pd.concat(parts, names=["quantity"]), "term_premium.csv")
+    write_by_date(stacked(premium), "term_premium.csv")
+    path, kinds = result.expected_path(), short_rate_plots(result)
+    path["long_run"] = path["long_run"].broadcast_like(path["mean"])
+    write_csv(stacked(path.transpose("chain", "draw", "horizon")), out / "expected_path.csv")
+    if "shadow-rate" in kinds:
+        write_by_date(stacked(result.shadow_rate()), "shadow_rate.csv")
+        chance = result.liftoff(seed=seed)["lifted"].mean(("chain", "draw"))
+        write_csv(chance.to_dataframe("probability"), out / "liftoff.csv")
     write_by_date(quantiles(result.factors()["factors"]), "factors.csv")
     # One maturity at a time: a panel can have hundreds.
     curves = [quantiles(result.fitted_yields([m])["yields"]) for m in result.data.maturities]
     write_by_date(pd.concat(curves).sort_index(), "fitted.csv")
     images = {
         kind: write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
-        for kind in ("term-premium", "fitted", "factors")
+        for kind in ("term-premium", "fitted", "factors", *kinds)
     }
     forecast = result.forecast(horizon, seed=seed)
     images |= write_forecast(result, forecast, out)

@@ -83,7 +83,6 @@ class YieldPanel:
         frame: pd.DataFrame,
         *,
         macro: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
-        surveys: Described | Sequence[Described] | None = None,
         units: Units | None = None,
         yield_type: YieldType | None = None,
         compounding: Compounding | None = None,
@@ -93,6 +92,7 @@ class YieldPanel:
         columns: Mapping[str, float | str] | None = None,
         date_column: str | None = None,
         decimal: DecimalMark | None = None,
+        surveys: Described | Sequence[Described] | None = None,
     ) -> "YieldPanel":
         """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 

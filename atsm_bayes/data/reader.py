@@ -28,7 +28,6 @@ def read_yields(
     path: File | Sequence[File],
     *,
     macro: File | pd.DataFrame | Sequence[File | pd.DataFrame] | None = None,
-    surveys: Described | Sequence[Described] | None = None,
     units: Units | None = None,
     yield_type: YieldType | None = None,
     compounding: Compounding | None = None,
@@ -41,6 +40,7 @@ def read_yields(
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
+    surveys: Described | Sequence[Described] | None = None,
 ) -> YieldPanel:
     """Read yields from a CSV, text, Excel or Parquet file, or from several joined on date.
 

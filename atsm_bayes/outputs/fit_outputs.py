@@ -13,7 +13,7 @@ import xarray as xr
 
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.inference.result import Kind
-from atsm_bayes.outputs.analysis import decomposition, history, responses
+from atsm_bayes.outputs.analysis import decomposition, history, responses, short_rate
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.events import event_probability
 from atsm_bayes.outputs.analysis.forecast import forecast
@@ -125,12 +125,97 @@ class FitOutputs(ABC):
         """The model's `yields` by date, with no measurement error, at any maturities."""
         return history.fitted_yields(self._draws, maturities)
 
-    def term_premium(self, maturities: Maturities = None) -> xr.Dataset:
-        """`term_premium` = `yields` - `expected_short_rate`, by date. Ten years by default.
+    def term_premium(
+        self, maturities: Maturities = None, *, dynamics: str | None = None
+    ) -> xr.Dataset:
+        """Yields, split into expected short rates and a term premium.
 
-        The expected short rate is averaged over the bond's life, so the premium includes convexity.
+        Parameters
+        ----------
+        maturities
+            In months. Ten years by default.
+        dynamics
+            Whose expectations: "physical" or "forecasters". By default the forecasters', if the
+            model gives them dynamics of their own.
+
+        Returns
+        -------
+        xarray.Dataset
+            `term_premium` = `yields` - `expected_short_rate`, by date and maturity, in percent a
+            year. The expected short rate is averaged over the bond's life, so the premium includes
+            convexity. `attrs["dynamics"]` says whose it is.
         """
-        return history.term_premium(self._draws, maturities)
+        return history.term_premium(self._draws, maturities, dynamics)
+
+    def expected_path(
+        self, horizon: int | None = None, *, date: Any = None, dynamics: str | None = None
+    ) -> xr.Dataset:
+        """The short rate that was expected at each horizon, and where it was to settle.
+
+        Parameters
+        ----------
+        horizon
+            In periods of the data. Ten years by default.
+        date
+            From which, such as "2012-12". By default the last.
+        dynamics
+            As in `term_premium`, or "risk-neutral".
+
+        Returns
+        -------
+        xarray.Dataset
+            In percent a year: the `mean` by horizon from 0, and its `long_run` level. A model with
+            a lower bound adds the `mode`, which is the most likely path.
+        """
+        return short_rate.expected_path(self._draws, horizon, date, dynamics)
+
+    def shadow_rate(self) -> xr.Dataset:
+        """The rate that would hold if there were no lower bound, given all the data.
+
+        Returns
+        -------
+        xarray.Dataset
+            By date, in percent a year: `shadow_rate`, `bound`, and the larger, `short_rate`.
+        """
+        return short_rate.shadow_rate(self._draws)
+
+    def liftoff(
+        self,
+        threshold: float | None = 0.25,
+        *,
+        date: Any = None,
+        hold: int = 1,
+        horizon: int | None = None,
+        dynamics: str = "physical",
+        draws: int | None = None,
+        seed: int | None = 0,
+    ) -> xr.Dataset:
+        """When the short rate leaves the lower bound, over simulated paths.
+
+        Parameters
+        ----------
+        threshold
+            The rate, in percent a year, that it must exceed. With None, only the bound.
+        date
+            From which, such as "2012-12", using the yields up to then. By default the last.
+        hold
+            For how many periods in a row it must stay above.
+        horizon
+            How many periods to wait. Twenty years by default.
+        dynamics
+            "physical", "forecasters" or "risk-neutral".
+        draws, seed
+            As in `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `months` until lift-off: zero if the rate is above already, and infinite if it does
+            not come within the horizon, so quote the median. `lifted` says by horizon whether it
+            has come, and its mean over the draws is the probability.
+        """
+        options = threshold, date, hold, horizon, dynamics, draws
+        return short_rate.liftoff(self._draws, *options, generator(seed))
 
     def forecast(
         self,
@@ -173,13 +258,16 @@ class FitOutputs(ABC):
             self.forecast(horizon, months, given=given, seed=seed), weights, below, above
         )
 
-    def decompose(self, maturities: Maturities = None, *, forward: float = 0) -> xr.Dataset:
+    def decompose(
+        self, maturities: Maturities = None, *, forward: float = 0, dynamics: str | None = None
+    ) -> xr.Dataset:
         """By date, `rate` = `expected_short_rate` + `risk_premium` + `convexity`.
 
         `term_premium` is the last two together. With `forward`, the rate is for a loan that starts
-        so many months ahead: 5y5y is `decompose(60, forward=60)`.
+        so many months ahead: 5y5y is `decompose(60, forward=60)`. `dynamics` is as in
+        `term_premium`.
         """
-        return decomposition.decompose(self._draws, maturities, forward)
+        return decomposition.decompose(self._draws, maturities, forward, dynamics)
 
     def premium_by_factor(self, maturities: Maturities = None) -> xr.Dataset:
         """The term premium as its long-run `mean` plus each factor's `contribution`, by date."""

@@ -38,7 +38,9 @@ def quantile_array(draws: xr.DataArray, levels: Sequence[float] = LEVELS) -> xr.
         ordered[..., np.floor(ranks).astype(int)],
         ordered[..., np.ceil(ranks).astype(int)],
     )
-    values = np.moveaxis(below + (above - below) * (ranks % 1), -1, 0)
+    with np.errstate(invalid="ignore"):  # A time may be infinite.
+        between = np.where(above == below, below, below + (above - below) * (ranks % 1))
+    values = np.moveaxis(between, -1, 0)
     return template.expand_dims(quantile=levels).copy(data=values)
 
 

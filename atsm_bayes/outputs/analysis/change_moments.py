@@ -81,10 +81,10 @@ def simulated_cumulants(process: Process, yields: StateFunction) -> Array:
 def change_moments(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     process, months = fitted.process, fitted.maturities(maturities)
     fitted.check_size(len(months), 4 * _FEWEST_PATHS)
-    yields = process.pricing.yields(months)
-    shocks = process.dynamics.shock_cumulants() if isinstance(yields, Loadings) else None
+    yields = process.quoted(months)
+    shocks = process.dynamics.shock_cumulants()
     with np.errstate(all="ignore"):
-        if shocks is None:
+        if shocks is None or not isinstance(yields, Loadings):
             cumulants = simulated_cumulants(process, yields)
         else:
             fitted.check_size(len(months), shocks[-1][0].size)

@@ -28,22 +28,24 @@ def _between(
     return curve([*(start + lengths), start]).combine(weights)
 
 
-def decompose(fitted: ProcessDraws, maturities: Any, forward: float) -> xr.Dataset:
+def decompose(
+    fitted: ProcessDraws, maturities: Any, forward: float, dynamics: str | None
+) -> xr.Dataset:
     if not (isinstance(forward, Real) and 0 <= forward < np.inf):
         raise SpecificationError(f"forward is {forward!r}: give the months until the loan starts.")
     months = [fitted.benchmark_maturity] if maturities is None else maturity_list(maturities)
     fitted.supported([forward + month for month in months] + [forward] * bool(forward))
-    pricing = fitted.process.pricing
+    pricing, measure = fitted.process.pricing, fitted.measure(dynamics)
     curves = (
         pricing.yields,
-        pricing.expectations,
-        pricing.expected_rate,
+        lambda ends: pricing.expectations(ends, measure),
+        lambda ends: pricing.expected_rate(ends, measure),
         lambda ends: pricing.expected_rate(ends, "risk-neutral"),
     )
-    rate, expectations, physical, neutral = (
+    rate, expectations, believed, neutral = (
         along_history(fitted, _between(curve, forward, months), 5 * len(months)) for curve in curves
     )
-    premium, risk = rate - expectations, neutral - physical
+    premium, risk = rate - expectations, neutral - believed
     parts = {
         "rate": rate,
         "expected_short_rate": expectations,
@@ -51,7 +53,7 @@ def decompose(fitted: ProcessDraws, maturities: Any, forward: float) -> xr.Datas
         "convexity": premium - risk,
         "term_premium": premium,
     }
-    return by_maturity(fitted, parts, months).assign_attrs(forward=forward)
+    return by_maturity(fitted, parts, months).assign_attrs(forward=forward, dynamics=measure)
 
 
 def premium_by_factor(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
@@ -70,7 +72,7 @@ def premium_by_factor(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
         "contribution": (("date", "maturity", "factor"), parts),
         "mean": (("maturity",), premium.at(mean)),
     }
-    return fitted.dataset(arrays, maturity=months)
+    return fitted.dataset(arrays, maturity=months).assign_attrs(dynamics=fitted.measure(None))
 
 
 def excess_returns(fitted: ProcessDraws, maturities: Any, horizon: int | None) -> xr.Dataset:

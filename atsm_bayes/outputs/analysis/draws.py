@@ -12,8 +12,9 @@ import xarray as xr
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.dates import window_span
 from atsm_bayes.data.prepare import PERIOD_MONTHS
-from atsm_bayes.errors import SpecificationError
+from atsm_bayes.errors import SpecificationError, unknown_name
 from atsm_bayes.outputs.analysis.extrapolation import warn_if_unsupported
+from atsm_bayes.statespace.dynamics import SUFFIXES, Measure
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.checks import maturity_list
 from atsm_bayes.support.limits import check_limit
@@ -72,6 +73,20 @@ class ProcessDraws:
             )
         return int(max(dates.searchsorted(last, "right") - 1, dates.searchsorted(first)))
 
+    def measure(self, dynamics: Any) -> Measure:
+        """The user's choice of dynamics. None is the forecasters' if they have their own."""
+        own = self.process.pricing.beliefs
+        if dynamics is None or dynamics == "forecasters":
+            if dynamics and "survey_sd" not in self.process.arrays:
+                raise SpecificationError(
+                    "This fit has seen no forecasters: fit a panel that has surveys, with the "
+                    "setting surveys='separate'."
+                )
+            return own
+        if dynamics not in ("physical", "risk-neutral"):
+            raise unknown_name("dynamics", dynamics, SUFFIXES)
+        return dynamics
+
     def resized(self, draws: int) -> "ProcessDraws":
         """With this many draws a chain, evenly thinned or repeated."""
         chains, present = self.shape
@@ -102,7 +117,7 @@ class ProcessDraws:
         labels: dict[str, Any] = {dim: x for dim, x in known.items() if dim in used}
         if "date" in used and not (days := self.panel.as_of).equals(self.panel.dates):
             labels["as_of"] = ("date", days.to_numpy())
-        return xr.Dataset(variables, labels | coords)
+        return xr.Dataset(variables, labels | coords, {"dynamics": "physical"})
 
 
 def future_dates(panel: YieldPanel, horizon: int) -> pd.DatetimeIndex:

@@ -38,7 +38,7 @@ class _Curves:
     def __init__(self, process: Process, states: Array, maturity: float) -> None:
         self.maturity, fitted = maturity, process.maturities
         self.nearest = fitted[-1] if maturity > fitted[-1] else fitted[0]
-        loadings = process.pricing.yields([maturity, self.nearest])
+        loadings = process.quoted([maturity, self.nearest])
         with np.errstate(all="ignore"):
             self.yields = loadings.at(states)
             cov = process.dynamics.shock_cov(states[:, -1])
@@ -106,7 +106,7 @@ def explosion(process: Process, panel: YieldPanel) -> str | None:
     if last >= LONGEST_USED:
         return None
     try:
-        some.pricing.yields([LONGEST_USED])
+        some.quoted([LONGEST_USED])
     except SpecificationError:
         reason: str | None = f"convexity explodes, and a {LONGEST_USED}-month bond has no price."
     else:

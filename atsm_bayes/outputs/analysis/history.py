@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
+from atsm_bayes.statespace.dynamics import Measure
 from atsm_bayes.statespace.functions import StateFunction
 from atsm_bayes.support.types import Array
 
@@ -29,23 +30,28 @@ def factors(fitted: ProcessDraws) -> xr.Dataset:
 
 def fitted_yields(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     months = fitted.maturities(maturities)
-    yields = along_history(fitted, fitted.process.pricing.yields(months), len(months))
+    yields = along_history(fitted, fitted.process.quoted(months), len(months))
     return by_maturity(fitted, {"yields": yields}, months)
 
 
-def _parts(fitted: ProcessDraws, months: list[float], states: Array) -> xr.Dataset:
+def _parts(
+    fitted: ProcessDraws, months: list[float], states: Array, measure: Measure
+) -> xr.Dataset:
     pricing = fitted.process.pricing
-    yields, expected = pricing.yields(months).at(states), pricing.expectations(months).at(states)
+    yields, expected = (
+        pricing.yields(months).at(states),
+        pricing.expectations(months, measure).at(states),
+    )
     parts = {"term_premium": yields - expected, "expected_short_rate": expected, "yields": yields}
-    return by_maturity(fitted, parts, months)
+    return by_maturity(fitted, parts, months).assign_attrs(dynamics=measure)
 
 
-def term_premium(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
+def term_premium(fitted: ProcessDraws, maturities: Any, dynamics: str | None) -> xr.Dataset:
     months = fitted.maturities(maturities, benchmark=True)
     fitted.check_size(3, len(fitted.panel.dates), len(months))
-    return _parts(fitted, months, fitted.states)
+    return _parts(fitted, months, fitted.states, fitted.measure(dynamics))
 
 
 def latest_parts(fitted: ProcessDraws, months: list[float]) -> xr.Dataset:
     """`term_premium` on the last date alone."""
-    return _parts(fitted, months, fitted.states[:, -1])
+    return _parts(fitted, months, fitted.states[:, -1], fitted.measure(None))

@@ -9,7 +9,7 @@ import xarray as xr
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.frequency import align
-from atsm_bayes.data.prepare import convert_to_zero
+from atsm_bayes.data.prepare import in_terms_of
 from atsm_bayes.errors import DataError, SpecificationError, notify
 from atsm_bayes.outputs.analysis import sample_features as features
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
@@ -30,7 +30,7 @@ _SAME_YIELDS = 0.05
 
 def _can_price(process: Process, maturity: float) -> bool:
     try:
-        process.take([0]).pricing.yields([maturity])
+        process.take([0]).quoted([maturity])
     except SpecificationError:
         return False
     return True
@@ -45,7 +45,7 @@ def _held_out(fitted: ProcessDraws, data: Any) -> pd.DataFrame:
         raise DataError(
             f"data is a {type(data).__name__}: give a YieldPanel that has the maturities left out."
         )
-    yields = align(convert_to_zero(data).yields, data.frequency, panel.dates, panel.frequency)
+    yields = align(in_terms_of(panel, data).yields, data.frequency, panel.dates, panel.frequency)
     if yields.isna().all(axis=None):
         raise DataError(
             f"data has no yields from {panel.dates[0]:%Y-%m} to {panel.dates[-1]:%Y-%m}, the dates "
@@ -83,7 +83,7 @@ def _features(
     process: Process, yields: Array, filtered: Array, data: pd.DataFrame, grid: features.ChangeGrid
 ) -> features.Features:
     """Of one sample for each draw, or of one sample under every draw. `data` gives the gaps."""
-    present, loadings = data.notna().to_numpy(), process.pricing.yields(data.columns.tolist())
+    present, loadings = data.notna().to_numpy(), process.quoted(data.columns.tolist())
     dropped = int(np.clip(len(data) // 10, 1, _MOST_DROPPED))
     predicted = loadings.at(process.dynamics.mean().at(filtered[:, dropped - 1 : -1]))
     was_fitted, lags = data.columns.isin(process.maturities), _lags(len(data)).size
@@ -130,7 +130,7 @@ def predictive_checks(
         name: (("source", *dims), np.stack(np.broadcast_arrays(seen[name][1], values), axis=1))
         for name, (dims, values) in simulated.items()
     }
-    slopes = process.pricing.yields(months).jacobian(filtered).mean(axis=1)
+    slopes = process.quoted(months).jacobian(filtered).mean(axis=1)
     arrays["loadings"] = (("maturity", "factor"), slopes)
     return ProcessDraws(process, panel, (1, draws)).dataset(
         arrays,

@@ -59,7 +59,7 @@ def _outputs(
     fitted.check_size(
         steps, len(process.factors), 2 * len(months) + len(process.series) + len(process.factors)
     )
-    yield "yields", "maturity", process.pricing.yields(months)
+    yield "yields", "maturity", process.quoted(months)
     yield "term_premium", "maturity", process.pricing.term_premium(months)
     for series in process.measured_series():
         yield "macro", "series", series.mean
@@ -100,7 +100,9 @@ def responses(
         name: (("horizon", dim, "shock"), _response(fitted, function, impacts, steps, position))
         for name, dim, function in _outputs(fitted, months, steps)
     }
-    return fitted.dataset(arrays, horizon=np.arange(steps), maturity=months, shock=names)
+    result = fitted.dataset(arrays, horizon=np.arange(steps), maturity=months, shock=names)
+    result["term_premium"].attrs["dynamics"] = fitted.measure(None)
+    return result
 
 
 def variance_decomposition(

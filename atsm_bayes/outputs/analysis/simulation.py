@@ -7,6 +7,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import simulate_states
 from atsm_bayes.statespace.process import Process
+from atsm_bayes.statespace.surveys import surveys_from
 from atsm_bayes.support.types import Array
 
 
@@ -25,13 +26,19 @@ def observe(
 
     It has the gaps of `like`, and its first `keep` rows.
     """
-    drawn: dict[str, list[Array]] = {}
+    process, drawn = process.surveying(like), {"macro": [np.empty((len(like.dates), 0))]}
     for block in process.blocks:
         drawn.setdefault(block.table, []).append(block.measurement().draw(states, rng)[0])
+    drawn["macro"].append(process.known_series(states)[0])
     simulated = {table: np.hstack(columns) for table, columns in drawn.items()}
-    frames = {name: getattr(like, name) for name in simulated}
-    new = (np.arange(len(like.dates)) >= keep)[:, None]
-    return like._replace(**{n: f.mask(f.notna() & new, simulated[n]) for n, f in frames.items()})
+    new, changes = (np.arange(len(like.dates)) >= keep)[:, None], {}
+    for name in ("yields", "macro"):
+        frame = like._values(name)
+        changes[name] = frame.mask(frame.notna() & new, simulated[name]) if frame.size else frame
+    if process.windows:
+        layout = list(process.series), process.windows
+        changes["surveys"] = surveys_from(simulated["surveys"], like, *layout)
+    return like._replace(**changes)
 
 
 def centre(fitted: ProcessDraws) -> Array:

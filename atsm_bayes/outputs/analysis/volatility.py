@@ -25,7 +25,7 @@ def conditional_sd(process: Process, months: list[float], states: Array) -> Arra
     for draws in batches(states):
         some, now = process.take(draws), states[draws]
         cov = some.dynamics.shock_cov(now)
-        rows = some.pricing.yields(months).jacobian(some.dynamics.mean().at(now))
+        rows = some.quoted(months).jacobian(some.dynamics.mean().at(now))
         pairs = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:3], -1)
         cov = cov.reshape(*cov.shape[:2], -1)
         variances[draws] = cov @ pairs[:, 0].mT if rows.shape[1] == 1 else np.matvec(pairs, cov)

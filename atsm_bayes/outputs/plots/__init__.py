@@ -19,6 +19,10 @@ PLOTS = {
         "components": "components:components",
         "volatility": "volatility:volatility",
         "responses": "responses:responses",
+        "expected-path": "short_rate:expected_path",
+        "shadow-rate": "short_rate:shadow_rate",
+        "liftoff": "short_rate:liftoff",
+        "surveys": "short_rate:surveys",
     }.items()
 }
 

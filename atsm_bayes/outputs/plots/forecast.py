@@ -89,11 +89,11 @@ def across_curve(
 
 
 def macro(fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
-    if (observed := fit.data.macro) is None:
+    if not (series := fit._draws.process.series):
         raise SpecificationError("This model has no macro series to forecast: fit one that has.")
     forecast = _given_or_made(fit, forecast, horizon, variable="macro")
-    figure, panels = style.grid(observed.shape[1], height=3.0)
-    for axes, name in zip(panels, observed, strict=True):
+    figure, panels = style.grid(len(series), height=3.0)
+    for axes, name in zip(panels, series, strict=True):
         history, draws = on_own_days(fit.data, "macro", name), forecast["macro"].sel(series=name)
         # A series that is dated at its periods' ends is forecast for those.
         at_end = history.index[-1] == fit.data.dates[-1]

@@ -35,6 +35,9 @@ def curve(fit: FitOutputs) -> Figure:
         label=f"Observed {last_curve_days(fit.data)}",
         zorder=3,
     )
+    if fit.data.yield_type == "forward":
+        forwards = fit.fitted_yields(months)["yields"].isel(date=-1)
+        style.fan(axes, years, forwards, style.GREY, "Fitted forward rate")
     style.fan(axes, years, parts["yields"], name="Fitted yield")
     style.fan(
         axes, years, parts["expected_short_rate"], style.ORANGE, "Average expected short rate"

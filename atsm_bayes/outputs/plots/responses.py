@@ -1,6 +1,7 @@
 """Impulse responses, with a row for each shock."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -16,9 +17,10 @@ def responses(
     maturities: Sequence[float] | None = None,
     shocks: str = "orthogonalised",
     order: Sequence[str] | None = None,
+    date: Any = None,
 ) -> Figure:
     months = spread_out(fit.data.maturities, 2) if maturities is None else maturities
-    draws = fit.responses(horizon, months, shocks=shocks, order=order)
+    draws = fit.responses(horizon, months, shocks=shocks, order=order, date=date)
     columns = {
         f"{style.tenor(m)} yield": draws["yields"].sel(maturity=m)
         for m in draws["maturity"].to_numpy()

@@ -10,6 +10,7 @@ import xarray as xr
 
 from atsm_bayes.data.quoting import last_forecast_day, on_own_days
 from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import draw
 from atsm_bayes.outputs.plots.history import spread_out
@@ -28,6 +29,12 @@ def _observed(fit: FitOutputs, month: float) -> str:
     return f"{value:.2f}" + (f" on {day:%Y-%m-%d}" if day != fit.data.as_of[-1] else "")
 
 
+def short_rate_plots(fit: FitOutputs) -> list[str]:
+    """The kinds of plot of the short rate that mean something for this fit."""
+    bounded, surveyed = is_bounded(fit._draws), words.has_surveys(fit)
+    return ["expected-path", *["shadow-rate", "liftoff"] * bounded, *["surveys"] * surveyed]
+
+
 def render(
     fit: FitOutputs,
     forecast: xr.Dataset,
@@ -37,6 +44,7 @@ def render(
     """`images` are PNGs by kind of plot that have been drawn already."""
     kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
     caption, summary = fit._caption, fit.summary()
+    kinds += short_rate_plots(fit)
     if "macro" in forecast:
         kinds.append("macro-forecast")
     if fit.kind != "estimate" and caption.has_family:  # The prior's draws need the family.
@@ -77,6 +85,9 @@ def render(
         unfinished=words.unfinished(fit),
         lead=words.lead(fit, forecast),
         rows=rows,
+        anchor=words.anchor(fit),
+        long_run=words.long_run(fit),
+        at_the_bound=words.at_the_bound(fit),
         pictures=pictures,
         convergence=words.convergence(fit),
         about=words.verdict(fit)[0],

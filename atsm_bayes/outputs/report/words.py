@@ -6,6 +6,7 @@ import xarray as xr
 from atsm_bayes.data.quoting import last_forecast_day, month_span
 from atsm_bayes.outputs.analysis.bands import quantile_array
 from atsm_bayes.outputs.analysis.history import latest_parts
+from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots.style import tenor
 
@@ -69,6 +70,10 @@ def unfinished(fit: FitOutputs) -> list[str]:
     ]
 
 
+def _quoted(fit: FitOutputs) -> str:
+    return "forward rate" if fit.data.yield_type == "forward" else "yield"
+
+
 def headline(fit: FitOutputs, premium: xr.Dataset, forecast: xr.Dataset) -> list[str]:
     """The latest term premium, and the last forecast, at the premium's maturity."""
     latest = premium.isel(date=-1, maturity=0)
@@ -83,7 +88,7 @@ def headline(fit: FitOutputs, premium: xr.Dataset, forecast: xr.Dataset) -> list
     return [
         f"The {tenor(maturity)} yield on {fit.data.as_of[-1]:%Y-%m-%d}, in percent a year:",
         *(f"  {name:<20} {with_band(draws)}" for name, draws in rows.items()),
-        f"The {tenor(float(ahead['maturity']))} yield on {day}:",
+        f"The {tenor(float(ahead['maturity']))} {_quoted(fit)} on {day}:",
         f"  {'forecast':<20} {with_band(ahead['yields'])}",
         *unfinished(fit),
     ]
@@ -99,8 +104,57 @@ def lead(fit: FitOutputs, forecast: xr.Dataset) -> str:
     return (
         f"The model puts the {tenor(maturity)} yield at {fitted:.2f}. Expected short rates account "
         f"for {expected:.2f} of that, and the term premium is {with_band(now['term_premium'])}. "
-        f"The {tenor(float(ahead['maturity']))} yield is forecast at {with_band(ahead['yields'])} "
-        f"for {day}."
+        f"The {tenor(float(ahead['maturity']))} {_quoted(fit)} is forecast at "
+        f"{with_band(ahead['yields'])} for {day}."
+    )
+
+
+def has_surveys(fit: FitOutputs) -> bool:
+    return "survey_sd" in fit._draws.process.arrays
+
+
+def anchor(fit: FitOutputs) -> str:
+    """What the premium's level rests on."""
+    if not has_surveys(fit):
+        rest = "this sample's average" if fit.kind == "estimate" else "the prior"
+        return (
+            "No surveys were used. Yields alone say little about where rates settle, so the level "
+            f"of the premium rests on {rest}, and its changes are more reliable. To anchor it, add "
+            "forecasters' expectations with surveys= or --surveys, and fit 'kim-wright'."
+        )
+    if fit._draws.measure(None) == "forecasters":
+        return (
+            "Premia and expected short rates follow the forecasters' own dynamics, which the "
+            "surveys reveal. Forecasts follow the physical dynamics, which the yields reveal."
+        )
+    return (
+        "Surveys anchor the expected short rates. Forecasters are taken to know the physical "
+        "dynamics, so premia and forecasts both follow those."
+    )
+
+
+def long_run(fit: FitOutputs) -> str:
+    level = fit.expected_path(1)["long_run"]
+    if np.isnan(level).any():
+        return "The estimated dynamics can be explosive, so the short rate has no long-run level."
+    return f"In the long run the short rate is expected to average {with_band(level)}."
+
+
+def at_the_bound(fit: FitOutputs) -> str:
+    """The latest shadow rate and lift-off, or nothing if the model has no bound."""
+    if not is_bounded(fit._draws):
+        return ""
+    now, months = fit.shadow_rate().isel(date=-1), fit.liftoff(seed=0)["months"]
+    low, median, high = (
+        f"{x:g}" if np.isfinite(x) else "over 240"
+        for x in np.quantile(months, (0.05, 0.5, 0.95), method="inverted_cdf")
+    )
+    wait = f"The median wait until the short rate is above 0.25% is {median} months"
+    return (
+        f"The shadow rate is {with_band(now['shadow_rate'])}, and the bound is "
+        f"{with_band(now['bound'])}. "
+        + ("Rates are off the bound." if high == "0" else f"{wait} (90% band {low} to {high}).")
+        + " A shadow rate's depth below the bound depends on the model: read its changes first."
     )
 
 
