@@ -15,6 +15,7 @@ import pandas as pd
 
 import atsm_bayes as ab
 from atsm_bayes.api.storage import FORMAT_VERSION
+from atsm_bayes.outputs.analysis.short_rate import is_bounded
 
 STORED = Path(__file__).resolve().parents[1] / "tests" / "stored"
 
@@ -39,6 +40,25 @@ def _gaussian() -> ab.Fit:
     return model.sample(data.select(end="2007-06"), **_SHORT).update(data)
 
 
+def _nelson_siegel() -> ab.Fit:
+    """With a moving bound, and invented surveys whose forecasters have dynamics of their own."""
+    yields = _us().yields.add_prefix("m")
+    answers = {"1Y ahead": 1.5 + 0.7 * yields["m3"], "long run": 4 + 0.2 * yields["m120"]}
+    surveys = pd.DataFrame(answers).iloc[1::6].round(2)
+    data = ab.YieldPanel.from_frame(yields, surveys=surveys, units="percent")
+    return ab.model("krippner", surveys="separate").estimate(data, starts=2)
+
+
+def _wu_xia() -> ab.Fit:
+    """On rough forward rates, with a bound that binds."""
+    yields = _us((3, 12, 24, 60, 84, 120)).yields
+    forwards = (yields * yields.columns).diff(axis=1).iloc[:, 1:] / np.diff(yields.columns)
+    data = ab.YieldPanel.from_frame(
+        forwards.set_axis(["m7", "m18", "m42", "m72", "m102"], axis=1), yield_type="forward"
+    )
+    return ab.model("wu-xia", bound=1.0).estimate(data, starts=2)
+
+
 FITS = {
     "acm": lambda: ab.model("acm", n_factors=3).estimate(_us((3, 12, 24, 60, 120), "quarterly")),
     "ang-piazzesi": lambda: ab.model("hamilton-wu-mf12").estimate(_us((3, 12, 36, 60, 120))),
@@ -50,6 +70,8 @@ FITS = {
     "hlouskova-soegner": lambda: ab.model("cir").sample(_us((3, 24, 120)), "quasi-bayes", **_SHORT),
     "jsz": lambda: ab.model("jsz", macro=["inflation"]).estimate(_us()),
     "lemke": lambda: ab.model("lemke-mixture").estimate(_us(), starts=2),
+    "nelson-siegel": _nelson_siegel,
+    "wu-xia": _wu_xia,
 }
 
 
@@ -84,8 +106,12 @@ def computed(fit: ab.Fit) -> dict[str, float]:
     """What follows from the file with no random numbers, averaged over draws."""
     process, responses = fit._draws.process, fit.responses(4, [120]).isel(horizon=-1, shock=0)
     filtered = process.filter(fit.data)
+    if is_bounded(fit._draws):
+        long_run = {"long_run_rate": fit.expected_path(1)["long_run"]}
+    else:
+        long_run = {"mean_premium": fit.premium_by_factor([120])["mean"]}
     return _means(
-        mean_premium=fit.premium_by_factor([120])["mean"],
+        **long_run,
         last_filtered_premium=process.pricing.term_premium([120]).at(filtered.mean[:, -1]),
         last_log_density=filtered.log_density[:, -1],
         last_volatility=fit.volatility([24])["filtered"].isel(date=-1),

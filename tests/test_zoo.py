@@ -8,13 +8,14 @@ import xarray as xr
 
 import atsm_bayes as ab
 from atsm_bayes.backend.tape.entries import PythonEntry
+from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.outputs.plots import PLOTS
 from benchmarks.panels import USUAL
 from tests.helpers.measures import simulated_yield, with_equal_measures
 from tests.helpers.support import problem_of, quietly
 
 # One of each process runs by default, and the rest with the slow tests.
-QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir"}
+QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir", "krippner"}
 ZOO = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ab.zoo()]
 VARIANTS = [
     *(pytest.param(*case.values, {}, marks=case.marks, id=case.values[0]) for case in ZOO),
@@ -26,6 +27,11 @@ NO_MEANING = {
     "prices_of_risk": "price",
     "macro-forecast": "no macro series",
     "parameters": "no prior or posterior",
+    "premium_by_factor": "affine",
+    "variance_decomposition": "affine",
+    "shadow-rate": "no lower bound",
+    "liftoff": "no lower bound",
+    "surveys": "no surveys",
 }
 
 
@@ -66,6 +72,7 @@ def test_every_output_works(name, tmp_path):
             "term_premium": fit.term_premium,
             "decompose": lambda: fit.decompose(60, forward=60),
             "premium_by_factor": fit.premium_by_factor,
+            "expected_path": fit.expected_path,
             "excess_returns": fit.excess_returns,
             "forecast": lambda: fit.forecast(4, seed=1),
             "scenario": lambda: fit.forecast(4, given={120: {4: latest[120] + 0.3}}, seed=1),
@@ -124,9 +131,8 @@ def assert_same(left, right):
 def test_parts_add_up(name, settings):
     fit = estimate(name, **settings)
     with quietly():
-        premium, by_factor = fit.term_premium([60, 120]), fit.premium_by_factor([60, 120])
+        premium, path = fit.term_premium([60, 120]), fit.expected_path()["mean"]
         spot, forward = fit.decompose([60, 120]), fit.decompose(60, forward=60)
-        shares = fit.variance_decomposition(12)["yields"]
     assert_same(premium["yields"], fit.fitted_yields([60, 120])["yields"])
     assert_same(premium["yields"], premium["expected_short_rate"] + premium["term_premium"])
     assert_same(spot["term_premium"], premium["term_premium"])
@@ -135,9 +141,15 @@ def test_parts_add_up(name, settings):
         assert_same(parts["rate"], parts["expected_short_rate"] + parts["term_premium"])
     for part in spot:
         assert_same(forward[part], 2 * spot[part].sel(maturity=120) - spot[part].sel(maturity=60))
-    rest = premium["term_premium"] - by_factor["contribution"].sum("factor")
-    assert_same(rest, by_factor["mean"].fillna(premium["term_premium"].mean("date")))
-    assert_same(shares.sum("shock"), 1.0)
+    if not is_bounded(fit._draws):
+        with quietly():
+            by_factor, shares = fit.premium_by_factor([60, 120]), fit.variance_decomposition(12)
+        assert_same(shares["yields"].sum("shock"), 1.0)
+        rest = premium["term_premium"] - by_factor["contribution"].sum("factor")
+        assert_same(rest, by_factor["mean"].fillna(premium["term_premium"].mean("date")))
+    latest = (spot["rate"] - spot["term_premium"]).isel(date=-1).sel(maturity=120)
+    if not settings.get("convexity"):
+        assert_same(path[..., :-1].mean("horizon"), latest)
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS)
@@ -152,7 +164,8 @@ def test_equal_measures_leave_only_convexity(name, settings):
     elif twin._draws.process.kind != "creal_wu_usv":  # There the drift offsets some of it.
         assert (parts["convexity"] < 0).all()
     assert (returns < 0).all()  # Jensen's term
-    if twin._draws.process.dynamics.shock_cumulants() is not None:  # Volatility is constant.
+    constant_volatility = twin._draws.process.dynamics.shock_cumulants() is not None
+    if constant_volatility and not is_bounded(twin._draws):
         assert_same(returns, returns.isel(date=0, drop=True))
         assert_same(parts["convexity"], parts["convexity"].isel(date=0, drop=True))
 

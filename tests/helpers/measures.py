@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.bounded_references import simulated_yields
+
 
 def with_arrays(fit, changes):
     """The fit with some of its process's arrays replaced."""
@@ -46,6 +48,8 @@ def simulated_yield(fit, state, months, paths=60_000):
     """The yield of a bond priced by averaging its discount over the physical paths, and its se."""
     process, rng = fit._draws.process, np.random.default_rng(0)
     arrays, states = process.arrays, np.tile(state, (paths, 1))
+    if process.kind == "bounded":
+        return simulated_yields(process, state, [months], rng, paths // 2)[:, 0]
     if process.kind == "diffusion":
         average = _diffusion_rates(arrays, states, months, rng)
     else:

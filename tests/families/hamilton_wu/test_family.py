@@ -140,7 +140,8 @@ def test_the_six_orderings_of_proposition_1_are_one_model():
 def test_complex_roots_choose_form_33():
     rho_q = linalg.block_diag(0.998, [[0.9, -0.1], [0.05, 0.9]])
     panel = simulated_panel(800, seed=2, rho_Q=rho_q, Sigma_e=0.01)
-    fit = ab.model("hamilton-wu-latent").estimate(panel)
+    with pytest.warns(ab.AtsmWarning, match="lower bound"):
+        fit = ab.model("hamilton-wu-latent").estimate(panel)
     found = fit.idata.posterior["rho_Q"].to_numpy()[0, 0]
     assert (fit.details["form"], fit.details["certified"]) == ("complex", True)
     assert found[1, 1] == found[2, 2]

@@ -138,7 +138,9 @@ def test_skewed_shocks_are_recovered_from_a_simulated_sample():
     truth = {"speed": [0.05, 0.8], "shock_sd": [0.9, 1.5], "omega": 0.2, "c": 12.0, "shift": 1.0}
     point = problem.point(truth | {"error_sd": 0.08, "mean_short_rate": 4.0, "risk_price": -0.4})
     process = problem.process(point)
-    fit = model.estimate(observe(process, simulate_history(process, 900, rng), like, rng), starts=2)
+    panel = observe(process, simulate_history(process, 900, rng), like, rng)
+    with pytest.warns(ab.AtsmWarning, match="lower bound"):
+        fit = model.estimate(panel, starts=2)
     table = fit.summary().loc[problem.labels]
     assert (np.abs(table["estimate"] - point) < 3.5 * table["se"]).all()
     assert table.loc["shift[2, 2]", "se"] < 0.25

@@ -57,7 +57,8 @@ def test_ml_and_the_q_representation_give_the_same_estimate_and_errors(panel, fi
 
 def test_chi_square_is_equation_52_and_ml_does_a_little_better():
     panel = simulated_panel(500, seed=2, maturities=WIDE)
-    fit, ml = LATENT.estimate(panel, starts=2), LATENT.estimate(panel, "ml", starts=2)
+    with pytest.warns(ab.AtsmWarning, match="lower bound"):
+        fit, ml = LATENT.estimate(panel, starts=2), LATENT.estimate(panel, "ml", starts=2)
     own, yields = estimates(fit), panel.yields.to_numpy()
     a, b = loadings(own["delta_0"], own["delta_1"], own["c_Q"], own["rho_Q"], np.eye(3), WIDE)
     exact, others = [0, 2, 5], [1, 3, 4]

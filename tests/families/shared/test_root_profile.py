@@ -2,10 +2,10 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from tests.families.shared.test_starts import EXPLOSIVE, invented
 
 import atsm_bayes as ab
 from atsm_bayes.families.shared.root_profile import RootProfile
+from tests.families.shared.test_starts import EXPLOSIVE, invented
 from tests.helpers.support import problem_of, us_panel
 
 

@@ -51,7 +51,7 @@ def test_the_closed_form_matches_a_plain_simulation():
 
 def test_a_process_with_no_closed_form_is_simulated():
     exact, simulated = (
-        change_moments(fitted(mixture_process(2, kind=kind)), [1, 60])
+        change_moments(fitted(mixture_process(2, kind=kind)), [3, 60])
         for kind in (MixtureProcess, NoClosedForm)
     )
     assert simulated.attrs["method"] == "simulation"
