@@ -5,7 +5,9 @@ import sys
 
 FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
 PAGES = {
-    "performance": ["command", "speed", "efficiency", "workers", "backtest", "premia"],
+    "performance": ["command", "speed", "efficiency", "workers", "backtest"],
+    "surveys": ["premia"],
+    "lower-bound": ["lower_bound"],
     "reliability": ["calibration", "robustness", "seeds"],
     "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
 }

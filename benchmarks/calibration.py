@@ -19,13 +19,16 @@ from atsm_bayes.outputs.analysis.calibration import Calibration
 from benchmarks import shared
 
 REPLICATIONS, BATCH = 200, 50
-MORE = {"gaussian": 500}
+
 ONE = {"n_factors": 1}
 MACRO = ONE | {"macro": 1}
 CONTROL = "gaussian, with a Jacobian dropped"
 PLUG_IN = "ang-piazzesi, with the macro mean estimated"
 # Noisy yields leave the shock's size to its prior, so that its Jacobian matters.
 NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
+BOUNDED = "shadow-rate, with rates that settle near zero"
+LOW_RATES = {"mean_short_rate": {"mu": 0.5, "sigma": 0.5}}
+MORE = {"gaussian": 500, BOUNDED: 500}
 OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
 # The zoo's name, its changes, and the sampler's options.
 STUDIES = {
@@ -41,6 +44,10 @@ STUDIES = {
     "lemke, mixture": ("lemke-mixture", {}, {}),
     "creal-wu, A1(2)": ("creal-wu-a1-3", {"n_factors": 2, "errors": "by-maturity"}, {}),
     "creal-wu, unspanned": ("creal-wu-usv", {}, {}),
+    BOUNDED: ("shadow-rate", {"n_factors": 2, "prior": LOW_RATES}, {}),
+    "afns, two factors": ("afns", {"n_factors": 2}, {}),
+    "surveys, shared": ("kim-wright", {"n_factors": 2}, {}),
+    "surveys, separate": ("kim-wright", {"n_factors": 2, "surveys": "separate"}, {}),
     "gaussian, by tailored MH": (
         "gaussian",
         ONE,
@@ -57,12 +64,23 @@ def _without_slope(bounded):
     return mapped
 
 
+def _with_surveys(panel):
+    """Quarterly surveys at three horizons. Only their dates and horizons are used."""
+    answers = panel.yields.iloc[1::3, :3].set_axis(
+        ["6M ahead", "1Y ahead", "next 10 years"], axis=1
+    )
+    yields = panel.yields.add_prefix("m")
+    return ab.YieldPanel.from_frame(yields, surveys={"m3": answers}, units="percent")
+
+
 def batch(job):
     study, number = job
     (name, changes, options), started = STUDIES[study], time.process_time()
     warnings.simplefilter("ignore", ab.AtsmWarning)
     like = ab.datasets.us_treasury().to_zero()
     like = like.select("1995-01", "1999-12", [3, 24, 60, 120], ["inflation"])
+    if study.startswith("surveys"):
+        like = _with_surveys(like)
     mapping = _without_slope(space.bounded) if study == CONTROL else space.bounded
     reference = property(lambda family: family.panel) if study == PLUG_IN else Family.reference
     with patch.object(space, "bounded", mapping), patch.object(Family, "reference", reference):

@@ -15,21 +15,16 @@ import pandas as pd
 
 import atsm_bayes as ab
 from benchmarks import shared
-from benchmarks.panels import PANELS, panel
+from benchmarks.panels import PANELS, panel, with_macro
 
-MACRO = ["inflation", "ip_growth"]
 QUARTERLY = "hamilton-wu-mf1"  # as in its paper
 
 
 @cache
-def _panel(name, with_macro):
+def _panel(name, macro):
     """The two US panels take the bundled macro series, over the dates that both have."""
     data = panel(name)
-    if not with_macro or name not in ("Bundled US", "Liu-Wu"):
-        return data
-    macro = ab.datasets.us_treasury().macro[MACRO].dropna()
-    yields = data.yields.loc[data.dates.isin(macro.index)].add_prefix("m")
-    return ab.YieldPanel.from_frame(yields, macro=macro.loc[yields.index], units="percent")
+    return with_macro(data) if macro and name in ("Bundled US", "Liu-Wu") else data
 
 
 def _after_the_last_gap(data):

@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.shared import ROOT
 
 PACKAGES = ["pymc-extras==0.15.1", "statsmodels==0.15.0", "nutpie==0.16.11", "numba"]
+PACKAGES += ["dynamax==1.0.3", "nss-engine==2.5.1"]
 
 
 def _python():
@@ -22,11 +23,12 @@ def _python():
         return os.environ["ATSM_PEERS"]
     folder = ROOT / ".venv-peers"
     python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
-    if not (finished := folder / "installed").exists():
+    finished, wanted = folder / "installed", " ".join(PACKAGES)
+    if not (finished.exists() and finished.read_text() == wanted):
         print(f"Installing {', '.join(PACKAGES)} in {folder}", flush=True)
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
-        finished.touch()
+        finished.write_text(wanted)
     return python
 
 
