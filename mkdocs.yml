@@ -9,12 +9,15 @@ nav:
       - sampling.md
       - estimators.md
       - outputs.md
+      - surveys.md
+      - lower-bound.md
       - predictive-checks.md
       - evaluation.md
       - command.md
       - own-family.md
   - Families:
       - gaussian.md
+      - nelson-siegel.md
       - chib-ergashev.md
       - hamilton-wu.md
       - jsz-and-acm.md
