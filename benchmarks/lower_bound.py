@@ -1,7 +1,6 @@
 """Shadow-rate models: published results, five markets, the approximations' errors, and speed."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -135,10 +134,6 @@ def negative_rates():
     return pd.DataFrame(rows).T
 
 
-def with_iterations(process, count):
-    return replace(process, arrays=process.arrays | {"iterations": np.array([float(count)])})
-
-
 def pricing_errors(fit):
     process, rng, rows = fit._draws.process, np.random.default_rng(0), {}
     for date in ("2006-06", "2010-06", "2012-12", "2014-06", "2021-06"):
@@ -159,7 +154,7 @@ def filter_errors(fit):
     totals, rate = [run[0].sum() for run in runs], process.pricing.affine_rate()
     exact = rate.at(np.mean([run[1] for run in runs], axis=0)[None]).ravel()
     for count in (1, 2, 3, 8):
-        filtered = with_iterations(process, count).filter(fit.data)
+        filtered = process.with_iterations(count).filter(fit.data)
         gaps = (rate.at(filtered.mean).ravel() - exact)[exact < 0]
         rows[count] = {
             "log-likelihood less the particle filter's": filtered.log_density.sum()
@@ -186,7 +181,7 @@ def speed(fit):
     )
     peer = peers.ask("extended", y=y, weights=weights, **{f"a{i}": x for i, x in enumerate(arrays)})
     rows = {}
-    for count in (1, 2):
+    for count in (1, 3):
         ours = seconds_per_call(lambda count=count: extended_loglik(fixed_size(3), *system, count))
         value, seconds = peer[str(count)]
         rows[count] = {

@@ -30,7 +30,7 @@ def main(question, answer):
         return found.marginal_loglik
 
     both, results = jax.jit(jax.value_and_grad(loglik), static_argnums=1), {}
-    for iterations in (1, 2):
+    for iterations in (1, 3):
 
         def call(iterations=iterations):
             return jax.block_until_ready(both(arrays, iterations))[0]

@@ -38,7 +38,7 @@ class FactorSettings:
     #: None, a number, "estimated", "constant", a series by date, or a macro series' name.
     bound: Any = field(default=None, metadata=ADDED)
     #: With a bound: how many times the extended Kalman filter linearises each date.
-    iterations: int = field(default=2, metadata=ADDED)
+    iterations: int = field(default=3, metadata=ADDED)
     #: Whether forecasters share the physical dynamics or have separate ones. None ignores surveys.
     surveys: Literal["shared", "separate"] | None = field(default=None, metadata=ADDED)
 

@@ -1,7 +1,8 @@
 """The Gaussian process whose rates have a lower bound."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from pytensor.gradient import disconnected_grad
@@ -9,6 +10,7 @@ from pytensor.gradient import disconnected_grad
 from atsm_bayes.backend.jit import as_input, fixed_size
 from atsm_bayes.backend.stacks import constant
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import Flaw
 from atsm_bayes.statespace.bounded.filtering import extended_filter
 from atsm_bayes.statespace.bounded.ops import LOGLIK
 from atsm_bayes.statespace.bounded.pricing import BoundedPricing
@@ -17,6 +19,10 @@ from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.observations import equation
 from atsm_bayes.support.types import Array, Tensor
+
+_DRAWS_CHECKED = 9
+# In log density a date. A gap this large has been seen to change which mode is the highest.
+_UNSETTLED = 0.04
 
 
 class BoundedProcess(GaussianProcess):
@@ -57,6 +63,26 @@ class BoundedProcess(GaussianProcess):
         # The bound's own dynamics are fixed, so no parameter moves the first of these.
         rest = disconnected_grad(rest[0]), *rest[1:]
         return LOGLIK(y, known, *rates.system, *rest, int(constant(self.arrays["iterations"])))
+
+    def with_iterations(self, count: int) -> Self:
+        return replace(
+            self, arrays={**self.arrays, "iterations": np.full(self.n_draws, count * 1.0)}
+        )
+
+    def flaws(self, panel: YieldPanel) -> list[Flaw]:
+        """Whether the filter had settled. One iteration is the plain filter, which never does."""
+        some, count = self.thinned(_DRAWS_CHECKED), int(constant(self.arrays["iterations"]))
+        own, settled = (
+            x.filter(panel).log_density for x in (some, some.with_iterations(count + 6))
+        )
+        gap = float(np.median(np.abs((settled - own).sum(axis=1))))
+        if count == 1 or gap <= _UNSETTLED * len(panel.dates):
+            return []
+        text = (
+            "The filter has not settled: further iterations move the log-likelihood by "
+            f"{gap:,.0f}. Raise the setting iterations above {count}."
+        )
+        return [Flaw("iterations", text)]
 
     def _extended(self, panel: YieldPanel) -> tuple[Array, ...]:
         process = self.surveying(panel)

@@ -102,7 +102,7 @@ def extended_loglik(
     state_cov: Tensor,
     initial_mean: Tensor,
     initial_cov: Tensor,
-    iterations: int = 2,
+    iterations: int = 3,
 ) -> Tensor:
     """The log-likelihood of bounded rates, by an iterated extended Kalman filter.
 

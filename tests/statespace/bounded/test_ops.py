@@ -125,6 +125,15 @@ def test_the_filter_is_close_to_a_particle_filter_at_the_bound():
     assert np.sqrt(np.mean(((rate.at(filtered.mean)[0, :, 0] - shadow) / sd) ** 2)) < 0.5
 
 
+def test_a_filter_that_has_not_settled_says_so():
+    y = noisy_yields(30)
+    y[::2] += 1.5  # Jumps far beyond a month's shock.
+    panel = panel_of(y, MONTHS)
+    (flaw,) = process(2).flaws(panel)
+    assert "Raise the setting iterations above 2" in flaw.text
+    assert process(12).flaws(panel) == process(1).flaws(panel) == []
+
+
 def test_gradients_match_finite_differences():
     y = noisy_yields(8)
 
