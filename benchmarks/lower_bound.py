@@ -15,7 +15,7 @@ from benchmarks.shared import main, seconds_per_call, shared_data
 
 SAMPLE = ("chain", "draw")
 KRIPPNER = {
-    "us": ("US", (3, 6, 12, 24, 36, 60, 84, 120, 360)),
+    "us": ("US", USUAL),
     "ea": ("ECB", (12, 24, 36, 60, 84, 120)),
     "jp": ("Japan", (12, 24, 36, 60, 84, 120, 240)),
 }
@@ -77,24 +77,34 @@ def markets():
 
 def wu_xia():
     data = ab.read_yields(shared_data("wu_xia_2016_forwards.csv"), yield_type="forward")
-    data, rows = data.select(end="2013"), {}
+    data, published = data.select(end="2013"), theirs("wu_xia")["us"]
     table = pd.read_csv(shared_data("wu_xia_2016_parameters.csv"), index_col=[0, 1])["estimate"]
-    for name, key, bound in (("With the bound", "shadow", 0.25), ("Without", "gaussian", None)):
-        model = ab.model("wu-xia", bound=bound)
-        fit = model.estimate(data)
-        rows[name] = {"log-likelihood": fit.loglik, "the paper's": table[key, "loglik"]}
-        if bound:
-            for label, own in (("`ml`", fit), ("NUTS", model.sample(data, seed=1, progress=False))):
-                gaps = (shadow(own) - theirs("wu_xia")["us"])["2009":"2013"]
-                rows[name][f"RMS gap in the shadow rate from 2009, bp, by {label}"] = rms_bp(gaps)
-    return pd.DataFrame(rows).T
+
+    def gaps(fit):
+        names = {"filtered": "filtered", "smoothed": "shadow_rate"}
+        return {
+            f"RMS gap from 2009, bp: {label}": rms_bp(
+                (shadow(fit, name) - published)["2009":"2013"]
+            )
+            for label, name in names.items()
+        }
+
+    bounded, twin = (ab.model("wu-xia", bound=bound).estimate(data) for bound in (0.25, None))
+    rows = {
+        label: {"log-likelihood": fit.loglik, "the paper's": table[key, "loglik"]}
+        for label, key, fit in (("`ml`", "shadow", bounded), ("`ml`, no bound", "gaussian", twin))
+    }
+    rows["`ml`"] |= gaps(bounded)
+    return pd.DataFrame(rows | {"NUTS": gaps(sample(data, "wu-xia"))}).T
 
 
 def krippner():
     rows = {}
     for column, (market, maturities) in KRIPPNER.items():
         fit = sample(window(market, "1995", None, maturities), "krippner")
-        both = pd.concat([shadow(fit), theirs("krippner")[column]], axis=1, join="inner").dropna()
+        both = pd.concat(
+            [shadow(fit, "filtered"), theirs("krippner")[column]], axis=1, join="inner"
+        ).dropna()
         ours, his = both.to_numpy().T
         rows[market] = {
             "compared": f"{both.index[0]:%Y-%m} to {both.index[-1]:%Y-%m}",

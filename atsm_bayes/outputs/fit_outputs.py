@@ -176,6 +176,8 @@ class FitOutputs(ABC):
         -------
         xarray.Dataset
             By date, in percent a year: `shadow_rate`, `bound`, and the larger, `short_rate`.
+            `filtered` is the estimate from the yields up to each date, as Wu and Xia publish it.
+            Its draws vary only with the parameters.
         """
         return short_rate.shadow_rate(self._draws)
 

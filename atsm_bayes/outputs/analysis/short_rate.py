@@ -31,6 +31,7 @@ def shadow_rate(fitted: ProcessDraws) -> xr.Dataset:
     pricing = _bounded(fitted)
     both = along_history(fitted, pricing.affine_rate().beside(pricing.bound()), 3)
     rates = {"shadow_rate": both[..., 0], "bound": both[..., 1], "short_rate": both.max(axis=-1)}
+    rates["filtered"] = pricing.affine_rate().at(fitted.process.filter(fitted.panel).mean)[..., 0]
     return fitted.dataset({name: (("date",), rate) for name, rate in rates.items()})
 
 

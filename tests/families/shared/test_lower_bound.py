@@ -100,6 +100,8 @@ def test_the_shadow_rate_is_the_short_rate_until_the_bound_binds():
     assert (shadow - observed)[:"2007-06"].abs().mean() < 0.12
     assert shadow["2011":].mean() < -0.1
     assert (rates["short_rate"] >= rates["bound"]).all()
+    gaps = abs(rates["filtered"] - rates["shadow_rate"])
+    assert gaps[-1] < 1e-9 < 0.05 < gaps.max()
 
 
 def test_the_mean_path_is_above_the_modal_one_and_averages_to_the_expected_rate():
@@ -151,7 +153,7 @@ def test_an_update_moves_the_bound_and_a_saved_fit_keeps_it(tmp_path):
 def test_the_command_writes_the_shadow_rate_and_liftoff(tmp_path):
     _write_results(fitted(), tmp_path, 12, 0)
     table = pd.read_csv(tmp_path / "shadow_rate.csv")
-    assert set(table["quantity"]) == {"shadow_rate", "bound", "short_rate"}
+    assert set(table["quantity"]) == {"shadow_rate", "bound", "short_rate", "filtered"}
     chance = pd.read_csv(tmp_path / "liftoff.csv")["probability"]
     assert chance.is_monotonic_increasing
     assert chance.iloc[0] < 0.1 < 0.8 < chance.iloc[-1]

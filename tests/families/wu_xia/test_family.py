@@ -59,5 +59,5 @@ def test_the_estimates_are_the_papers():
     theirs = pd.read_csv(
         shared_file("shadow_rate_wu_xia_monthly.csv"), index_col=0, parse_dates=[0]
     )
-    gaps = fit.shadow_rate()["shadow_rate"].squeeze().to_series() - theirs["us"]
+    gaps = fit.shadow_rate()["filtered"].squeeze().to_series() - theirs["us"]
     assert np.sqrt((gaps["2009":"2013"] ** 2).mean()) < 0.25
