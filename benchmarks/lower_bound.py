@@ -19,6 +19,10 @@ KRIPPNER = {
     "ea": ("ECB", (12, 24, 36, 60, 84, 120)),
     "jp": ("Japan", (12, 24, 36, 60, 84, 120, 240)),
 }
+PRICED = {
+    "`shadow-rate`": ("2006-06", "2010-06", "2012-12", "2014-06", "2021-06"),
+    "`wu-xia`": ("2010-06", "2012-12"),
+}
 VARIANTS = {
     "`shadow-rate`": ("shadow-rate", {}),
     "with `bound=0`": ("shadow-rate", {"bound": 0}),
@@ -75,9 +79,13 @@ def markets():
     return pd.DataFrame(rows).T
 
 
-def wu_xia():
+def their_forwards():
     data = ab.read_yields(shared_data("wu_xia_2016_forwards.csv"), yield_type="forward")
-    data, published = data.select(end="2013"), theirs("wu_xia")["us"]
+    return data.select(end="2013")
+
+
+def wu_xia():
+    data, published = their_forwards(), theirs("wu_xia")["us"]
     table = pd.read_csv(shared_data("wu_xia_2016_parameters.csv"), index_col=[0, 1])["estimate"]
 
     def gaps(fit):
@@ -145,17 +153,20 @@ def negative_rates():
 
 
 def pricing_errors(fit):
-    process, rng, rows = fit._draws.process, np.random.default_rng(0), {}
-    for date in ("2006-06", "2010-06", "2012-12", "2014-06", "2021-06"):
-        state = fit._draws.states[:, fit._draws.position(date)]
-        simulated, errors = simulated_yields(process, state[0], [12, 24, 60, 120], rng, 200_000)
-        gaps = 100 * (process.pricing.yields([12, 24, 60, 120]).at(state)[0] - simulated)
-        rows[date] = {
-            "shadow rate": process.pricing.affine_rate().at(state).item(),
-            **dict(zip(("1 year", "2 years", "5 years", "10 years"), gaps, strict=True)),
-            "largest standard error": 100 * errors.max(),
-        }
-    return pd.DataFrame(rows).T.round(2)
+    rng, months, rows = np.random.default_rng(0), [12, 24, 60, 120], {}
+    fits = {"`shadow-rate`": fit, "`wu-xia`": ab.model("wu-xia").estimate(their_forwards())}
+    for name, dates in PRICED.items():
+        draws = fits[name]._draws
+        for date in dates:
+            state, pricing = draws.states[:, draws.position(date)], draws.process.pricing
+            simulated, errors = simulated_yields(draws.process, state[0], months, rng, 200_000)
+            gaps = 100 * (pricing.yields(months).at(state)[0] - simulated)
+            rows[name, date] = {
+                "shadow rate": pricing.affine_rate().at(state).item(),
+                **dict(zip(("1 year", "2 years", "5 years", "10 years"), gaps, strict=True)),
+                "largest standard error": 100 * errors.max(),
+            }
+    return pd.DataFrame(rows).T.round(2).rename_axis(["estimate", "date"])
 
 
 def filter_errors(fit):
