@@ -28,7 +28,7 @@ PLUG_IN = "ang-piazzesi, with the macro mean estimated"
 NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
 BOUNDED = "shadow-rate, with rates that settle near zero"
 LOW_RATES = {"mean_short_rate": {"mu": 0.5, "sigma": 0.5}}
-MORE = {"gaussian": 500, BOUNDED: 500}
+MORE = {"gaussian": 500, BOUNDED: 400}
 OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
 # The zoo's name, its changes, and the sampler's options.
 STUDIES = {

@@ -71,7 +71,7 @@ STUDY = [
     (["gaussian"], EVERYWHERE, 3),
     (["jsz"], EVERYWHERE, 3),
     (["hamilton-wu-latent"], EVERYWHERE, 3),
-    (["hamilton-wu-mf1"], US[1:3], 2),
+    (["hamilton-wu-mf1"], US[1::3], 2),
     (["hamilton-wu-mf12"], US, 10),
     (["chib-ergashev"], US, 10),
     (["lemke-gaussian-2", "lemke-gaussian-3", "lemke-mixture"], EVERYWHERE, 3),
