@@ -166,3 +166,16 @@ def test_the_command_writes_the_shadow_rate_and_liftoff(tmp_path):
     assert "The median wait until the short rate is above" in page
     assert "No surveys were used" in page
     assert (tmp_path / "liftoff.png").is_file()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["tailored-mh", "rw-mh", "smc"])
+def test_the_other_samplers_agree_with_nuts(sampler):
+    model, data = ab.model("shadow-afns", n_factors=2), us_panel("2007", "2010", (3, 24, 120))
+    lengths = {"tailored-mh": {"draws": 200, "tune": 20}, "rw-mh": {"draws": 3000}}.get(sampler, {})
+    with quietly():
+        nuts, other = (
+            model.sample(data, name, chains=2, seed=1, starts=2, **own).summary()
+            for name, own in (("nuts", {"draws": 500}), (sampler, lengths))
+        )
+    assert (abs(other["median"] - nuts["median"]) < 0.6 * nuts["sd"]).all()

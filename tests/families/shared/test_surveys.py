@@ -153,3 +153,23 @@ def test_the_report_shows_the_surveys_and_whose_dynamics_it_uses(tmp_path):
     assert "follow the forecasters&#39; own dynamics" in page
     assert 'alt="Expected rates against the surveys"' in page
     assert len(fitted().plot("surveys").axes) == 3
+
+
+def test_a_backtest_sees_no_later_survey_and_no_later_fall_of_the_bound():
+    panel, cut = surveyed("1999-06"), "1998-07-31"
+    yields, surveys = panel.yields.add_prefix("m"), panel.surveys
+    hawkish = surveys.assign(value=surveys["value"] + 2 * (surveys["date"] > cut))
+    negative = yields.assign(m3=yields["m3"].mask(yields.index > cut, -0.5))
+    model = ab.model("shadow-rate", n_factors=2, surveys="shared")
+    options = {"horizons": [1], "method": "ml", "options": {"starts": 1}, "progress": False}
+
+    def means(curve, answers):
+        data = ab.YieldPanel.from_frame(curve, surveys=answers, units="percent")
+        with quietly():
+            scores = ab.backtest(model, data, first_origin="1998-06", executor=1, **options).scores
+        return scores.loc["shadow-rate", "mean"].groupby("origin").mean()
+
+    usual = means(yields, surveys)
+    for altered in (means(yields, hawkish), means(negative, surveys)):
+        pd.testing.assert_series_equal(altered[:cut], usual[:cut], check_exact=True)
+        assert (altered["1998-08":] != usual["1998-08":]).all()
