@@ -82,7 +82,9 @@ def test_refusals():
 def test_it_tracks_the_new_york_feds_premium():
     data = ab.read_yields(shared_file("us_liu_wu_monthly.csv")).select("1971-08")
     fed = pd.read_csv(shared_file("us_acm_term_premium_monthly.csv"), index_col=0, parse_dates=True)
-    ours = ab.model("acm").estimate(data).term_premium([120])["term_premium"].squeeze().to_series()
+    with pytest.warns(ab.AtsmWarning, match="lower bound"):
+        fit = ab.model("acm").estimate(data)
+    ours = fit.term_premium([120])["term_premium"].squeeze().to_series()
     assert ours.to_period("M").corr(fed["m120"].to_period("M")) > 0.98
 
 

@@ -250,7 +250,8 @@ def test_unsuitable_panels_are_refused():
 @pytest.mark.slow
 def test_nuts_converges_on_the_papers_sample_and_survives_storage(tmp_path):
     panel = ab.read_yields(shared_file("creal_wu_2014_open_proxy.csv"))
-    fit = ab.model("creal-wu-a1-3").sample(panel, seed=1, progress=False)
+    with pytest.warns(ab.AtsmWarning, match="lower bound"):
+        fit = ab.model("creal-wu-a1-3").sample(panel, seed=1, progress=False)
     assert fit.converged
     assert fit.summary().loc["Phi_h_Q[h1, h1]", "mean"] == pytest.approx(0.9976, abs=0.001)
     fit.save(tmp_path / "fit.nc")
