@@ -140,7 +140,9 @@ def test_other_macro_series_get_the_adaptive_prior_unless_one_was_chosen():
 
 @pytest.mark.slow
 def test_prior_draws_are_from_the_prior_that_the_posterior_uses():
-    model = ab.model("chib-ergashev", prior="chib-ergashev-adaptive", macro=1)
+    # With no data, a latent loading near zero is the neck of a funnel, which NUTS seldom enters.
+    prior = {"extends": "chib-ergashev-adaptive", "delta_2": {"sigma": [0.06, 0.2]}}
+    model = ab.model("chib-ergashev", prior=prior, macro=1)
     problem = problem_of(model, us_panel(maturities=(3, 120), macro=("inflation",)))
     assert_forward_draws_match_mcmc_on_the_prior(problem, draws=3000)
 
