@@ -112,7 +112,7 @@ def test_a_moved_install_runs_with_itself_its_cache_and_its_home_read_only(cold_
         shutil.copytree(children.ROOT / name, tmp_path / name)
     shutil.copytree(cache, tmp_path / "cache")
     # The cache lacks these, so the run must compile something that it cannot keep.
-    shutil.rmtree(next((tmp_path / "cache").glob("loadings-*")))
+    shutil.rmtree(next((tmp_path / "cache").glob("bond_recursion-*")))
     unset = dict.fromkeys(["XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR", "PYTENSOR_FLAGS"])
     places = {"path": tmp_path, "HOME": tmp_path, "ATSM_CACHE_DIR": tmp_path / "cache"}
     run = partial(children.run, before=obey_permissions, **places, **unset)
