@@ -42,7 +42,9 @@ class ConvergenceWarning(AtsmWarning):
 class Flaw(NamedTuple):
     """A reason not to trust a fit. Code goes by its kind, and users read its text."""
 
-    kind: Literal["mixing", "divergences", "modes", "optimiser", "bootstrap", "pricing", "grid"]
+    kind: Literal[
+        "mixing", "divergences", "modes", "optimiser", "bootstrap", "pricing", "grid", "iterations"
+    ]
     text: str  # with its remedy
 
 
