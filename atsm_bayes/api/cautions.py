@@ -44,7 +44,7 @@ def _near_a_bound(panel: YieldPanel, process: Process) -> str | None:
 
 def _unused_surveys(problem: Problem, process: Process) -> str | None:
     panel = problem.family.panel
-    if "survey_sd" in process.arrays:
+    if process.takes_surveys:
         return None
     if getattr(problem.family.settings, "surveys", None):
         return (

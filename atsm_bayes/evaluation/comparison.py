@@ -89,7 +89,7 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 
 def _surveys_seen(fit: Fit) -> pd.Series:
     process = fit._draws.process
-    if "survey_sd" not in process.arrays:
+    if not process.takes_surveys:
         return pd.Series([], dtype=float)
     used = usable_surveys(fit.data, list(process.series))
     return used.set_index(["row", "window"])["value"].round(8)

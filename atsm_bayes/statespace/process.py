@@ -121,9 +121,13 @@ class Process(ABC):
             )
         return [*blocks, self._survey_block()] if self.windows else blocks
 
+    @property
+    def takes_surveys(self) -> bool:
+        return "survey_sd" in self.arrays
+
     def surveying(self, panel: YieldPanel) -> Self:
         """With a block for that panel's surveys, if the model takes any."""
-        if "survey_sd" not in self.arrays:
+        if not self.takes_surveys:
             return self
         return replace(self, windows=survey_windows(panel, list(self.series)))
 

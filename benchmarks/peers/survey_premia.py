@@ -1,7 +1,6 @@
 """nss-engine's term premia with and without surveys: on the whole sample, and at given ends."""
 
 import sys
-from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -20,9 +19,7 @@ def main(question, answer):
 
     results = {}
     for name, surveys in (("surveys", spf), ("plain", None)):
-        started = process_time()
         results[name] = premia(yields, surveys)
-        results[f"{name} seconds"] = process_time() - started
         results[f"{name} then"] = [premia(yields[:end], surveys)[-1] for end in given["ends"]]
     np.savez(answer, **results)
 

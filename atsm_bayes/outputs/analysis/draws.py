@@ -77,7 +77,7 @@ class ProcessDraws:
         """The user's choice of dynamics. None is the forecasters' if they have their own."""
         own = self.process.pricing.beliefs
         if dynamics is None or dynamics == "forecasters":
-            if dynamics and "survey_sd" not in self.process.arrays:
+            if dynamics and not self.process.takes_surveys:
                 raise SpecificationError(
                     "This fit has seen no forecasters: fit a panel that has surveys, with the "
                     "setting surveys='separate'."

@@ -31,7 +31,7 @@ def _observed(fit: FitOutputs, month: float) -> str:
 
 def short_rate_plots(fit: FitOutputs) -> list[str]:
     """The kinds of plot of the short rate that mean something for this fit."""
-    bounded, surveyed = is_bounded(fit._draws), words.has_surveys(fit)
+    bounded, surveyed = is_bounded(fit._draws), fit._draws.process.takes_surveys
     return ["expected-path", *["shadow-rate", "liftoff"] * bounded, *["surveys"] * surveyed]
 
 

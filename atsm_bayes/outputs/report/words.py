@@ -109,13 +109,9 @@ def lead(fit: FitOutputs, forecast: xr.Dataset) -> str:
     )
 
 
-def has_surveys(fit: FitOutputs) -> bool:
-    return "survey_sd" in fit._draws.process.arrays
-
-
 def anchor(fit: FitOutputs) -> str:
     """What the premium's level rests on."""
-    if not has_surveys(fit):
+    if not fit._draws.process.takes_surveys:
         rest = "this sample's average" if fit.kind == "estimate" else "the prior"
         return (
             "No surveys were used. Yields alone say little about where rates settle, so the level "
