@@ -26,10 +26,12 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def _jit(function: Callable[..., Any], pipeline: type, **options: Any) -> Any:
+    options.setdefault("_nrt", True)  # It would otherwise be the first caller's.
     compiled = numba.njit(
         function, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=pipeline, **options
     )
-    if Path(function.__code__.co_filename).is_file() and not function.__closure__:
+    lasting = Path(function.__code__.co_filename).is_file() and not function.__closure__
+    if lasting and pipeline is Whole:
         compiled._cache = DiskCache(function, compiled.targetoptions, pipeline)
     return compiled
 
@@ -63,6 +65,15 @@ def subkernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A subkernel that is merged into the kernels that call it."""
     return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH, forceinline=True)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """As `inlined`, for one that makes and returns no array, and so need count no references.
+
+    With tuples of many arrays for arguments, that counting would take most of the time.
+    """
+    options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return _jit(function, Part, fastmath=_FAST_MATH, **options)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

@@ -3,6 +3,10 @@
 It copies them into the caller and optimises them again, which under fast-math can change their
 rounding. It then leaves the copies as weak symbols, so a call goes to whichever version the process
 met first: the original in the run that compiles, and a copy in a run that loads from the cache.
+
+It also merges copies by name, and a name differs from process to process. Code that was loaded must
+therefore offer none of its helpers to be merged, or their number, and so the inlining and the
+rounding, would depend on what the cache happened to hold. For the same reason a `Part` is not kept.
 """
 
 from collections.abc import Callable
@@ -13,8 +17,10 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # Numba compiles its own helpers, such as complex products, once, with the first caller's flags.
-# Keeping them apart by fast-math makes a kernel's rounding independent of the order of compiling.
-_HELPERS: dict[bool, dict[Any, Any]] = {False: {}, True: {}}
+# Keeping them apart by those makes a kernel's rounding independent of the order of compiling.
+_HELPERS: dict[tuple[bool, bool], dict[Any, Any]] = {}
+# What begins a compiled Python function's name. Numba's runtime has fixed names, which it must keep.
+_MANGLED = "_ZN"
 
 
 def _defined(module: Any, linkage: Any) -> list[Any]:
@@ -28,14 +34,16 @@ class _Library(JITCodeLibrary):
         for function in _defined(self._shared_module, llvm.Linkage.external):
             function.linkage = llvm.Linkage.linkonce_odr
 
-    def _hide(self, linkage: Any) -> None:
+    def _hide(self, linkage: Any, prefix: str = "") -> None:
         for function in _defined(self._final_module, linkage):
-            function.linkage = llvm.Linkage.internal
+            if function.name.startswith(prefix):
+                function.linkage = llvm.Linkage.internal
 
 
 class _WholeLibrary(_Library):
     def _optimize_final_module(self) -> None:
         super()._optimize_final_module()
+        self._hide(llvm.Linkage.linkonce_odr, _MANGLED)
         self._share()
         self._hide(llvm.Linkage.linkonce_odr)
 
@@ -54,7 +62,8 @@ class Whole(Compiler):
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         context = self.state.targetctx  # This compilation's own copy.
-        context.cached_internal_func = _HELPERS[bool(self.state.flags.fastmath)]
+        flags = bool(self.state.flags.fastmath), bool(self.state.flags.nrt)
+        context.cached_internal_func = _HELPERS.setdefault(flags, {})
         library = self.library_class(context.codegen(), function.__qualname__)
         library.enable_object_caching()
         self.state.library = library

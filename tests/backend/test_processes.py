@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import struct
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -85,6 +86,27 @@ def test_runs_that_share_a_cold_cache_give_the_draws_of_a_run_that_loads_it(cold
     assert digests == [warm, warm]
     assert contents(cache) == before
     assert {path.suffix for path in before} == {".kernel"}
+
+
+def machine_code(file):
+    """The executable sections of the ELF object in a kernel's file."""
+    content = file.read_bytes()
+    elf = content[content.index(b"\x7fELF") :]
+    (table,), (count,) = struct.unpack_from("<Q", elf, 0x28), struct.unpack_from("<H", elf, 0x3C)
+    sections = (struct.unpack_from("<8xQ8xQQ", elf, table + 64 * i) for i in range(count))
+    return [elf[start : start + size] for flags, start, size in sections if flags & 4]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads ELF objects.")
+def test_a_kernels_machine_code_does_not_depend_on_what_the_cache_held(cold_runs, tmp_path):
+    cache = shutil.copytree(cold_runs[0], tmp_path / "cache")
+    before = {path: machine_code(path) for path in sorted(cache.rglob("*.kernel"))}
+    for path in {*list(before)[::2], *cache.rglob("kalman_loglik-*")}:
+        path.unlink()
+    children.run(PRINT_THE_DRAWS, ATSM_CACHE_DIR=cache)
+    rebuilt = {path: machine_code(path) for path in before if path.exists()}
+    assert any(path.name.startswith("kalman_loglik-") for path in rebuilt)
+    assert [path.name for path, code in rebuilt.items() if code != before[path]] == []
 
 
 @contextmanager
