@@ -60,7 +60,7 @@ def _overview(panel: "YieldPanel") -> Iterator[str]:
     dates, missing, macro = panel.dates, panel.yields.isna().to_numpy(), panel.macro
     yield f"Dates       {len(dates):,} {panel.frequency}, {panel._span()}"
     yield f"Maturities  {listing(panel.maturities)} (months)"
-    yield f"Yields      {panel.yield_type}, {panel.compounding} compounding, in percent a year"
+    yield f"Yields      {panel.yield_type}, {panel._quoting()}, in percent a year"
     yield f"Missing     {missing.sum():,} of {missing.size:,} cells"
     yield f"Macro       {'none' if macro is None else listing(macro.columns)}"
     if (surveys := panel.surveys) is not None:

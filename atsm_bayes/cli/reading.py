@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.data.options import (
+    OPPOSITES,
     Compounding,
     DecimalMark,
     Frequency,
@@ -37,7 +38,9 @@ def _parameter(name: str, kind: Any, declaration: Any) -> inspect.Parameter:
 def _options(panel: str, *rows: tuple[str, Any, str | None, str]) -> list[inspect.Parameter]:
     parameters = []
     for name, kind, metavar, text in rows:
-        flag = "--dayfirst/--monthfirst" if kind is bool else "--" + name.replace("_", "-")
+        flag = "--" + name.replace("_", "-")
+        if kind is bool:
+            flag += f"/{OPPOSITES[flag]}"
         option = typer.Option(
             flag, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
         )
@@ -74,6 +77,7 @@ _READING = _options(
     ("yield_type", YieldType, "TYPE", "zero, par, discount or forward."),
     ("compounding", Compounding, "HOW", "continuous, annual, semiannual or simple."),
     ("frequency", Frequency, "STEP", "daily, weekly, monthly or quarterly."),
+    ("averaged", bool, None, "Whether yields are averages over each month or quarter."),
     ("maturity_unit", MaturityUnit, "UNIT", "days, weeks, months or years, for bare numbers."),
     ("dayfirst", bool, None, "Whether 01/02/2024 is in February or in January."),
     ("columns", str, "LIST", "The yield columns and their maturities, such as bill=3M,long=10Y."),

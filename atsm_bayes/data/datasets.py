@@ -19,4 +19,6 @@ def us_treasury(frequency: Literal["monthly", "quarterly"] = "monthly") -> Yield
         raise unknown_name("frequency", frequency, PERIOD_MONTHS)
     source = resources.files("atsm_bayes.data") / "bundled" / f"us_treasury_{frequency}.csv"
     with resources.as_file(source) as path:
-        return read_yields(path, units="percent", yield_type="par", frequency=frequency)
+        return read_yields(
+            path, units="percent", yield_type="par", frequency=frequency, averaged=True
+        )

@@ -9,6 +9,7 @@ from atsm_bayes.data.cells import listing
 from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.days import at_the_edge, cut_short, latest_days, weekdays_between
 from atsm_bayes.data.frequency import shares_last_week, to_even_steps, to_period_ends
+from atsm_bayes.data.options import spell
 from atsm_bayes.data.panel import DAYS, YieldPanel
 from atsm_bayes.data.prepare import in_terms_of
 from atsm_bayes.data.surveys.extension import extended_surveys, rows_with_other_surveys
@@ -61,6 +62,17 @@ def _in_conventions_of(old: YieldPanel, new: YieldPanel) -> YieldPanel:
         raise DataError(
             f"The fit is of {old.frequency} data, and the new data are {new.frequency}: "
             f"give {old.frequency} data."
+        )
+    if old.averaged and new._averaged is False:
+        notify(
+            "The fit is of averages, and the new yields of single days, which are taken as they "
+            f"are: to average daily data, read them with {spell('frequency', old.frequency)} and "
+            f"{spell('averaged', True)}."
+        )
+    elif new.averaged and old._averaged is False:
+        notify(
+            "The fit is of the yields of single days, and the new ones are averages, which are "
+            "taken as they are: give daily or period-end yields."
         )
     if not old.maturities.isin(new.maturities).any():
         raise DataError(

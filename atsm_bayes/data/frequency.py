@@ -50,11 +50,13 @@ def period_ends(numbers: np.ndarray, frequency: Frequency) -> pd.DatetimeIndex:
     return as_days(next_starts - np.timedelta64(1, "D"))
 
 
-def to_period_ends(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:
-    """Each series' last value in each month or quarter, with a row for every period spanned."""
+def to_period_ends(table: pd.DataFrame, frequency: Frequency, mean: bool = False) -> pd.DataFrame:
+    """Each series' last or mean value by month or quarter, with a row for every period spanned."""
     numbers = period_numbers(table.index, frequency)
     every = np.arange(numbers[0], numbers[-1] + 1)
-    return table.groupby(numbers).last().reindex(every).set_axis(period_ends(every, frequency))
+    periods = table.groupby(numbers)
+    values = periods.mean() if mean else periods.last()
+    return values.reindex(every).set_axis(period_ends(every, frequency))
 
 
 def to_even_steps(table: pd.DataFrame, frequency: Frequency) -> pd.DataFrame:

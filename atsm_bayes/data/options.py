@@ -25,6 +25,8 @@ CHOICES = {
     "decimal": get_args(DecimalMark),
 }
 
+OPPOSITES = {"--dayfirst": "--monthfirst", "--averaged": "--not-averaged"}
+
 _as_flags = ContextVar("as_flags", default=False)
 
 
@@ -44,14 +46,15 @@ class Options:
     sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
+    averaged: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value in choices):
                 raise unknown_name(name, value, choices)
-        kinds = {"dayfirst": bool, "columns": Mapping}
-        for name in ("dayfirst", "columns", "date_column", "sheet", "encoding", "delimiter"):
+        kinds = {"dayfirst": bool, "averaged": bool, "columns": Mapping}
+        for name in (*kinds, "date_column", "sheet", "encoding", "delimiter"):
             value, kind = getattr(self, name), kinds.get(name, str)
             if value is not None and not isinstance(value, kind):
                 raise SpecificationError(f"{name}={value!r} is not valid: pass a {kind.__name__}.")
@@ -77,7 +80,7 @@ def spelt_as_flags() -> Iterator[None]:
 
 def _with_value(flag: str, value: object) -> str:
     if isinstance(value, bool):
-        return "--dayfirst" if value else "--monthfirst"
+        return flag if value else OPPOSITES[flag]
     if isinstance(value, Mapping):
         value = ",".join(f"{label}={maturity}" for label, maturity in value.items())
     return f"{flag} {shlex.quote(str(value))}"

@@ -43,6 +43,7 @@ class YieldPanel:
     """
 
     __slots__ = (
+        "_averaged",
         "_compounding",
         "_frequency",
         "_macro",
@@ -66,7 +67,9 @@ class YieldPanel:
         yield_days: pd.DataFrame | None = None,
         macro_days: pd.DataFrame | None = None,
         surveys: pd.DataFrame | None = None,
+        averaged: bool | None = None,
     ) -> None:
+        self._averaged = averaged  # None if the source does not say
         self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
         self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
         self._yield_days = days_if_early(self._yields, yield_days)
@@ -93,6 +96,7 @@ class YieldPanel:
         date_column: str | None = None,
         decimal: DecimalMark | None = None,
         surveys: Described | Sequence[Described] | None = None,
+        averaged: bool | None = None,
     ) -> "YieldPanel":
         """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 
@@ -115,6 +119,9 @@ class YieldPanel:
             Zero and continuous unless the labels say otherwise. Par yields default to semiannual.
         frequency
             Monthly or quarterly takes the period-end values of more frequent data.
+        averaged
+            Whether the yields are averages over each month or quarter. If it is true of daily or
+            weekly data, `frequency` takes their means.
         maturity_unit
             The unit of labels that are bare numbers.
         dayfirst
@@ -136,6 +143,7 @@ class YieldPanel:
             columns,
             date_column,
             decimal,
+            averaged=averaged,
         )
         panel = cls(**assemble(frame_parts(frame, options), macro, options))
         return with_surveys(panel, surveys, dayfirst, decimal)
@@ -201,6 +209,14 @@ class YieldPanel:
         return self._compounding
 
     @property
+    def averaged(self) -> bool:
+        """Whether each yield is an average over its period, and not the yield of one day.
+
+        Quarters that were taken from monthly averages hold the average of their last month.
+        """
+        return bool(self._averaged)
+
+    @property
     def inferred(self) -> dict[str, str]:
         """What the reader inferred and on what grounds, mostly by the option that overrides it."""
         return {topic: "; ".join(findings) for topic, findings in self._record.inferred.items()}
@@ -240,10 +256,25 @@ class YieldPanel:
             ]
         return self._replace(yields=yields, macro=series, surveys=surveys)
 
-    def resample(self, frequency: Literal["monthly", "quarterly"]) -> "YieldPanel":
+    def resample(
+        self, frequency: Literal["monthly", "quarterly"], *, mean: bool = False
+    ) -> "YieldPanel":
         """Period-end values: the last observation of each series in each month or quarter.
 
         `as_of` keeps the days of those observations.
+
+        Parameters
+        ----------
+        frequency
+            Of the result.
+        mean
+            Average the yields over each period, which makes the panel `averaged`. Macro series
+            still take their last values.
+
+        Returns
+        -------
+        YieldPanel
+            The panel itself if it has that frequency already.
         """
         if frequency not in PERIOD_MONTHS:
             raise unknown_name("frequency to resample to", frequency, PERIOD_MONTHS)
@@ -252,11 +283,12 @@ class YieldPanel:
         if self._frequency == "quarterly":
             raise DataError("A quarterly panel cannot be made monthly: start from monthly data.")
         return self._replace(
-            yields=to_period_ends(self._yields, frequency),
+            yields=to_period_ends(self._yields, frequency, mean),
             macro=to_period_ends(self._macro, frequency),
             yield_days=to_period_ends(self._days("yields"), frequency),
             macro_days=to_period_ends(self._days("macro"), frequency),
             frequency=frequency,
+            averaged=mean or (self._averaged if self._frequency == "monthly" else False),
         )
 
     def to_zero(self) -> "YieldPanel":
@@ -281,13 +313,16 @@ class YieldPanel:
             macro += f"\n  surveys: {listing(sorted(set(surveys['variable'])))}"
         return (
             f"<YieldPanel: {len(self._yields)} {self._frequency} dates, {self._span()}\n"
-            f"  {self._yield_type} yields, {self._compounding} compounding\n"
+            f"  {self._yield_type} yields, {self._quoting()}\n"
             f"  maturities (months): {listing(self.maturities)}{macro}>"
         )
 
     def _replace(self, **changes: Any) -> "YieldPanel":
         parts = {slot.removeprefix("_"): getattr(self, slot) for slot in YieldPanel.__slots__}
         return YieldPanel(**parts | changes)
+
+    def _quoting(self) -> str:
+        return f"{self._compounding} compounding" + ", period averages" * self.averaged
 
     def _span(self) -> str:
         days, period = self.as_of, self._frequency.removesuffix("ly")

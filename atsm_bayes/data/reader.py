@@ -41,6 +41,7 @@ def read_yields(
     encoding: str | None = None,
     delimiter: str | None = None,
     surveys: Described | Sequence[Described] | None = None,
+    averaged: bool | None = None,
 ) -> YieldPanel:
     """Read yields from a CSV, text, Excel or Parquet file, or from several joined on date.
 
@@ -75,6 +76,7 @@ def read_yields(
         sheet,
         encoding,
         delimiter,
+        averaged,
     )
     paths = path if isinstance(path, list | tuple) else [path]
     if not paths:

@@ -25,6 +25,8 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
         coords={"date": panel.dates.to_numpy(), "maturity": panel.maturities.to_numpy()},
         attrs={name: getattr(panel, name) for name in _CONVENTIONS},
     )
+    if panel._averaged is not None:
+        dataset.attrs["averaged"] = int(panel._averaged)
     dataset.attrs["reading"] = json.dumps({"inferred": panel.inferred, "ignored": panel.ignored})
     if (macro := panel.macro) is not None:
         # Names are a coordinate because netCDF restricts what a variable may be called.
@@ -69,6 +71,7 @@ def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
         macro_days=_stored_days(ds, "macro", macro),
         surveys=_stored_surveys(ds),
         record=_stored_record(ds),
+        averaged=bool(ds.attrs["averaged"]) if "averaged" in ds.attrs else None,
         **{name: ds.attrs[name] for name in _CONVENTIONS},
     )
 

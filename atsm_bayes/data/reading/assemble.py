@@ -12,6 +12,7 @@ from atsm_bayes.data.days import days_in_source, weekdays_between
 from atsm_bayes.data.frequency import align, infer_frequency, period_numbers, to_period_ends
 from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import CHOICES, Compounding, Frequency, Options, YieldType, spell
+from atsm_bayes.data.reading.averages import are_averages
 from atsm_bayes.data.reading.series import Part, as_par_yields
 from atsm_bayes.data.reading.sources import macro_parts
 from atsm_bayes.errors import DataError, notify
@@ -39,10 +40,11 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
     _check_columns_found(curves, options)
     yield_type, compounding = _quotation(curves, options, record)
     frequency = _frequency(curves, options, record)
+    averaged, mean = are_averages(curves, frequency, options, record), bool(options.averaged)
     for part in curves:
-        _check_frequency(part, frequency)
+        _check_frequency(part, frequency, mean)
 
-    yields, yield_days = _joined([_piece(part, part.yields, frequency) for part in curves])
+    yields, yield_days = _joined([_piece(part, part.yields, frequency, mean) for part in curves])
     yields = yields.sort_index(axis=1)
     if frequency in PERIOD_MONTHS and len(curves) > 1:
         yields = to_period_ends(yields, frequency)
@@ -64,6 +66,7 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
         "frequency": frequency,
         "yield_type": yield_type,
         "compounding": compounding,
+        "averaged": averaged,
         "record": record,
     }
 
@@ -139,23 +142,26 @@ def _frequency(curves: list[Part], options: Options, record: ReadingNotes) -> Fr
     return frequency
 
 
-def _check_frequency(part: Part, frequency: Frequency) -> None:
+def _check_frequency(part: Part, frequency: Frequency, mean: bool) -> None:
     finer = part.frequency is not None and STEP_YEARS[part.frequency] < STEP_YEARS[frequency]
     if frequency not in PERIOD_MONTHS:
         if finer:
             _check_one_date_a_period(part, frequency)
         return
     if finer:
-        notify(f"Took {frequency} period-end values of the {part.frequency} {part.source}.")
+        taken = "averages" if mean else "period-end values"
+        notify(f"Took {frequency} {taken} of the {part.frequency} {part.source}.")
     else:
         _check_one_date_a_period(part, frequency)
 
 
-def _piece(part: Part, values: pd.DataFrame, frequency: Frequency) -> _Piece:
+def _piece(part: Part, values: pd.DataFrame, frequency: Frequency, mean: bool = False) -> _Piece:
     if frequency not in PERIOD_MONTHS:
         return _Piece(part.source, values)
     days = days_in_source(values, part.frequency, frequency, part.as_of)
-    return _Piece(part.source, to_period_ends(values, frequency), to_period_ends(days, frequency))
+    return _Piece(
+        part.source, to_period_ends(values, frequency, mean), to_period_ends(days, frequency)
+    )
 
 
 def _check_one_date_a_period(part: Part, frequency: Frequency) -> None:

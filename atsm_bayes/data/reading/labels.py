@@ -55,6 +55,13 @@ _COMPOUNDINGS: dict[Compounding, str] = {
     "|on listed federal securities|bundeswertpapiere",
     "simple": r"simple.(interest|compound)",
 }
+_AVERAGES = {
+    # The first two are the codes of FRED's and the H.15's monthly series.
+    True: r"^(gs\d\d?m?|tb\d(ms|wk|yr))$|^(h15/h15/)?rif\w+ n\.[mq]$|(monats|quartals)durchschnitt"
+    r"|(monthly|quarterly|period) averages?\b|averages? of (daily|business|observations)"
+    r"|aggregation method\W+average",
+    False: r"end.of.(the.)?(month|quarter|period)|(month|quarter|period).end|monatsend",
+}
 _UNITS: dict[Units, str] = {
     "percent": r"(?<![0-9])(?<![0-9] )(%|\bper ?cent(age)?\b|\b(pct|prozent|pcpa)\b)",
     "basis_points": r"(?<![0-9])(?<![0-9] )\b(basis.?points?|bps?)\b",
@@ -87,6 +94,13 @@ def kind_in(texts: Iterable[str]) -> tuple[Kind, str] | None:
 def compounding_in(texts: Iterable[str]) -> tuple[Compounding, str] | None:
     """The compounding that texts name first, and the text that does."""
     return next(iter(_mentions(_COMPOUNDINGS, texts)), None)
+
+
+def averaging_in(texts: Iterable[str]) -> tuple[bool, str] | None:
+    """Whether texts call yields averages or period-end values, and the text that does."""
+    mentions = _mentions(_AVERAGES, texts)
+    # A series whose code means averages can be downloaded as period ends, with a note.
+    return min(mentions, key=lambda mention: mention[0], default=None)
 
 
 def units_in(texts: Iterable[str]) -> set[Units]:

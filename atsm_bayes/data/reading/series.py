@@ -33,6 +33,7 @@ class Part:
     compounding: Compounding | None = None
     labels: frozenset[str] = frozenset()
     as_of: pd.DatetimeIndex | None = None  # each row's day, if a column states it
+    wording: tuple[str, ...] = ()  # all that the table says of its yields
 
 
 def yield_part(table: Table, options: Options) -> Part:
@@ -60,6 +61,7 @@ def yield_part(table: Table, options: Options) -> Part:
         yield_type=yield_type,
         compounding=compounding,
         labels=frozenset(folded(column.label) for column in columns),
+        wording=(*(t for c in columns for t in (c.label, *c.descriptions)), *table.notes),
         as_of=None if stated_days is None else as_days(stated_days.loc[yields.index]),
     )
 
