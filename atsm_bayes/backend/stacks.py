@@ -63,17 +63,22 @@ def call(op: KernelOp, *inputs: Any) -> Sequence[Any]:
     """The op's results: in a graph, or for each draw. An input with no axis of draws is shared."""
     if is_graph(*inputs):
         return op(*inputs, return_list=True)
+    return for_each_draw(op, op.kernel, *inputs)
+
+
+def for_each_draw(op: KernelOp, kernel: Callable[..., Any], *inputs: Any) -> tuple[Array, ...]:
+    """Stack the results of a function that takes what the op's own kernel takes."""
     given = [
         np.require(x, own.dtype, ["C", "W"]) for own, x in zip(op.arguments, inputs, strict=True)
     ]
     stacked = [i for i, own in enumerate(op.arguments) if given[i].ndim > len(own.dims)]
     shapes = [x.shape[1:] if i in stacked else x.shape for i, x in enumerate(given)]
-    leading, kernel = op.leading(op.lengths(shapes)), op.kernel
+    leading = op.leading(op.lengths(shapes))
     arguments = [x if x.ndim else x.item() for x in given]
 
     def one_draw(*own: Array) -> Any:
         for position, array in zip(stacked, own, strict=True):
-            arguments[position] = array
+            arguments[position] = array if array.ndim else float(array)
         return kernel(*leading, *arguments)
 
     return over_draws(one_draw, *(given[i] for i in stacked))

@@ -76,7 +76,7 @@ class Dynamics(ABC):
 def on_every_date(cov: Array, states: Array) -> Array:
     """One covariance a draw, as `shock_cov` gives them."""
     cov = np.expand_dims(cov, tuple(range(1, states.ndim - 1)))
-    return np.broadcast_to(cov, (*states.shape, states.shape[-1]))
+    return np.broadcast_to(cov, (*states.shape[:-1], *cov.shape[-2:]))
 
 
 class GaussianDynamics(Dynamics):

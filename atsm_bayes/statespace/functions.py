@@ -33,6 +33,7 @@ class Loadings(NamedTuple):
 
     def at(self, states: Array) -> Array:
         """The values: (draw, state) gives (draw, quantity), and (draw, date, state) likewise."""
+        states = states[..., : self.slope.shape[-1]]  # A simulated one may remember more.
         if states.ndim == 2:
             return self.intercept + np.matvec(self.slope, states)
         values = states @ self.slope.mT
@@ -132,10 +133,7 @@ class _Joined(Nonlinear):
         def jacobian(states: Array) -> Array:
             slopes = (part.jacobian(states).mT for part in parts)
             return join(
-                *(
-                    np.broadcast_to(x, (*x.shape[:1], *states.shape[1:], x.shape[-1]))
-                    for x in slopes
-                )
+                *(np.broadcast_to(x, (len(x), states.shape[1], *x.shape[2:])) for x in slopes)
             ).mT
 
         super().__init__(lambda states: join(*(part.at(states) for part in parts)), jacobian)

@@ -178,6 +178,10 @@ class Process(ABC):
         """If the process is linear and Gaussian: the last state's mean and covariance."""
         return None
 
+    def shock_covs(self, panel: YieldPanel, states: Array) -> Array:
+        """By draw and date of the panel: the covariance of the next state, given these."""
+        return self.dynamics.shock_cov(states)
+
     def flaws(self, panel: YieldPanel) -> list[Flaw]:
         """Why its numerical methods are not to be trusted on this panel, if they are not."""
         return []

@@ -7,7 +7,7 @@ which makes their physical dynamics almost independent of pricing. docs/gaussian
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -21,7 +21,7 @@ from atsm_bayes.families.base import Labelled, shared
 from atsm_bayes.families.shared import guesses
 from atsm_bayes.families.shared.gaussian_factors import FactorSettings, GaussianFactors
 from atsm_bayes.families.shared.root_profile import RootProfile
-from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.families.shared.settings import ADDED, check_factors
 from atsm_bayes.inference.prior.parameters import Free, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Affine, Stable, Values, mean_per_intercept
 from atsm_bayes.statespace.functions import Loadings
@@ -30,6 +30,11 @@ from atsm_bayes.support.types import Array, Tensor
 
 _SHAPES = ("level", "slope", "curvature")
 _MATRIX = ("factor", "factor_")
+# A drifting endpoint's centre: the long yield's speed of reversion, a year, and the pace at which
+# the curve's shape changes, as a share of what forward rates imply.
+_ENDPOINT_SPEED, _PACE = 0.04, 0.5
+# Such a sample may begin far from the mean, so it starts so many years' shocks from its first yields.
+_FIRST_YEARS = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Settings(FactorSettings):
     #: Whether macro factors enter bond prices, or only forecast the factors that do.
     spanned: bool = False
     errors: Literal["common", "by-maturity"] = "common"
+    #: Whether the prior's centre is the expectations hypothesis, or a long yield that wanders.
+    endpoint: Literal["fixed", "drifting"] = field(default="fixed", metadata=ADDED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,6 +78,14 @@ class Gaussian(GaussianFactors):
         check_factors("n_factors", self.n_states)
         self.require(maturities=self.n_roots + 1, dates=8 * self.n_states)
         self.macro_centre, self.macro_unit = self.macro_scales()
+        self.drifts = settings.endpoint == "drifting"
+        self._slopes = "drift_slopes" if self.drifts else "Lambda"
+
+    @classmethod
+    def prior_parts(cls, settings: Any) -> list[str]:
+        return super().prior_parts(settings) + ["drifting-endpoint"] * (
+            settings.endpoint == "drifting"
+        )
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -88,10 +103,16 @@ class Gaussian(GaussianFactors):
 
     @cached_property
     def weights(self) -> Array:
-        """Orthogonal polynomials in log maturity, scaled so that loadings are of order one."""
+        """Orthogonal polynomials in log maturity, scaled so that loadings are of order one.
+
+        With a drifting endpoint, the level is the long yield itself.
+        """
         tenor = np.log(self.periods)
         basis, upper = np.linalg.qr(np.vander(tenor - tenor.mean(), self.n_roots, increasing=True))
-        return (basis * np.sign(upper.diagonal())).T / np.sqrt(len(tenor))
+        weights = (basis * np.sign(upper.diagonal())).T / np.sqrt(len(tenor))
+        if self.drifts:
+            weights[0] = np.eye(len(tenor))[self.benchmark]
+        return weights
 
     @cached_property
     def rough_states(self) -> Array:
@@ -109,7 +130,7 @@ class Gaussian(GaussianFactors):
             Parameter("shock_mix", _MATRIX, pattern=triangular(self.n_states, diagonal=1.0)),
             Parameter("span_intercept", ("portfolio",), unit=0.1),
             Parameter("span_loading", ("portfolio", "factor"), unit=0.1 / scale),
-            Parameter("Lambda", _MATRIX, transform=Stable(self.transition_around)),
+            Parameter(self._slopes, _MATRIX, transform=Stable(self.transition_around)),
             Parameter("mean_short_rate", transform=means),
             Parameter("mean_risk_price", ("curve_factor",), transform=means),
             Parameter(
@@ -174,12 +195,21 @@ class Gaussian(GaussianFactors):
         # Macro shocks have no risk-neutral drift to shrink toward: their centre is a random walk.
         centre = pt.concatenate([curve, np.eye(self.n_states)[self.n_curve :]])
         scales = self._shock_scales(values)
+        if self.drifts:
+            centre = self._drifting(centre, self._shock_root(values)[:, 0])
         return centre, self.years * scales[:, None] / scales
+
+    def _drifting(self, neutral: Tensor, level_shock: Tensor) -> Tensor:
+        """The level's shock alone is priced, by as much as takes away the level's own drift."""
+        identity = np.eye(self.n_states)
+        drift = neutral - identity
+        drift -= (level_shock / level_shock[0])[:, None] * drift[0]
+        return (1 - self.years * _ENDPOINT_SPEED) * identity + _PACE * drift
 
     @shared
     def _transition(self, values: Values) -> Tensor:
         centre, scale = self.transition_around(values)
-        return centre + scale * values["Lambda"]
+        return centre + scale * values[self._slopes]
 
     @shared
     def _economic_means(self, values: Values) -> tuple[Tensor, Tensor]:
@@ -218,19 +248,19 @@ class Gaussian(GaussianFactors):
     def _dynamics(self, values: Values) -> dict[str, Tensor]:
         mean, transition = self._drift_and_mean(values)[1], self._transition(values)
         root = self._shock_root(values)
-        return {
-            "intercept": mean - transition @ mean,
-            "transition": transition,
-            "shock_cov": root @ root.T,
-            "initial_mean": mean,
-            "initial_cov": stationary_cov(transition, root @ root.T),
-        }
+        cov = root @ root.T
+        if self.drifts:
+            first = self.with_panel(self.reference).rough_states[0], _FIRST_YEARS / self.years * cov
+        else:
+            first = mean, stationary_cov(transition, cov)
+        law = {"intercept": mean - transition @ mean, "transition": transition, "shock_cov": cov}
+        return law | {"initial_mean": first[0], "initial_cov": first[1]}
 
     def factor_mean(self, values: Values) -> Tensor:
         return self._drift_and_mean(values)[1]
 
     def priced(self, values: Values) -> Loadings | None:
-        if self.bound is not None:
+        if self.bound is not None or self.settings.momentum:
             return None
         canonical, drift = self._canonical(values), self._drift_and_mean(values)[0]
         x_intercept = canonical.x_offset + drift * canonical.x_per_drift
@@ -273,7 +303,7 @@ class Gaussian(GaussianFactors):
             "shock_mix": root / root.diagonal()[:, None],
             "span_intercept": beyond.mean(axis=0),
             "span_loading": np.linalg.lstsq(states - dynamics.mean, beyond)[0].T,
-            "Lambda": Free(dynamics.transition),
+            self._slopes: Free(dynamics.transition),
         }
         for speeds in RootProfile(self, self.n_roots).starts(rng):
             yield start | {"kappa_1": speeds[0], "kappa_gap": np.diff(speeds)}

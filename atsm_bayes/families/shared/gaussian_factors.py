@@ -15,9 +15,11 @@ from atsm_bayes.data.gaps import fill_yields
 from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
-from atsm_bayes.families.shared import guesses, lower_bound
+from atsm_bayes.families.shared import guesses, lower_bound, memory
 from atsm_bayes.families.shared.forecasters import Forecasters
+from atsm_bayes.families.shared.key_maturities import with_key_maturities
 from atsm_bayes.families.shared.lower_bound import LowerBound
+from atsm_bayes.families.shared.memory import Memory
 from atsm_bayes.families.shared.settings import ADDED
 from atsm_bayes.inference.prior.parameters import Parameter
 from atsm_bayes.inference.prior.transforms import Affine, Values, mean_per_intercept
@@ -25,22 +27,42 @@ from atsm_bayes.statespace.bounded.process import BoundedProcess
 from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.horizons import at_horizons, averages
+from atsm_bayes.statespace.paired.process import BoundedPairedProcess, PairedProcess
 from atsm_bayes.statespace.surveys import survey_table, survey_windows
 from atsm_bayes.support.types import Array, Tensor
 
 _MOST_ITERATIONS = 20
 # Percentage points. At a sharp corner in a yield the extended filter's likelihood would jump.
-_RATE_SPREAD = 0.05
+_RATE_SPREAD, _SOFT_SPREAD = 0.05, 0.2
+_BENCHMARK_MONTHS = 120
+# By whether there is a bound, and whether there is any memory.
+_PROCESSES = {
+    (False, False): GaussianProcess,
+    (True, False): BoundedProcess,
+    (False, True): PairedProcess,
+    (True, True): BoundedPairedProcess,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class FactorSettings:
-    #: None, a number, "estimated", "constant", a series by date, or a macro series' name.
+    #: None, a number, "estimated", "soft", "constant", a series by date, or a macro series' name.
     bound: Any = field(default=None, metadata=ADDED)
     #: With a bound: how many times the extended Kalman filter linearises each date.
     iterations: int = field(default=3, metadata=ADDED)
     #: Whether forecasters share the physical dynamics or have separate ones. None ignores surveys.
     surveys: Literal["shared", "separate"] | None = field(default=None, metadata=ADDED)
+    #: Whether each yield's pricing error follows an AR(1).
+    persistent_errors: bool = field(default=False, metadata=ADDED)
+    #: Whether the variances of the factors' and the errors' shocks follow their recent squares.
+    volatility: Literal["constant", "garch"] = field(default="constant", metadata=ADDED)
+    shocks: Literal["normal", "student"] = field(default="normal", metadata=ADDED)
+    #: Whether surprises in the shortest yield are followed by more of the same.
+    momentum: bool = field(default=False, metadata=ADDED)
+    #: Whether a panel of period averages is modelled as such, and not as end-of-period values.
+    averages: bool = field(default=False, metadata=ADDED)
+    #: Whether to fit only a few well-spread maturities of a panel that has more than eight.
+    key_maturities: bool = field(default=False, metadata=ADDED)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bound", lower_bound.checked_bound(self.bound))
@@ -60,7 +82,8 @@ class GaussianFactors(Family):
         super().__init__(settings, panel)
         self.years = self.step_months / 12
         self.bound = None if settings.bound is None else LowerBound(settings.bound, self.reference)
-        self.process = BoundedProcess if self.bound else GaussianProcess
+        self.memory = Memory(self)
+        self.process = _PROCESSES[bool(self.bound), bool(self.memory)]
         windows = survey_windows(panel, self.series) if settings.surveys else ()
         self.forecasters = Forecasters(self, windows) if windows else None
 
@@ -89,7 +112,16 @@ class GaussianFactors(Family):
 
     def rate_spread(self, values: Values) -> Tensor:
         """The shadow rate's standard deviation within a period, in percentage points."""
+        if self.settings.bound == lower_bound.SOFT:
+            return _SOFT_SPREAD
         return 0.0 if self.panel.yield_type == "forward" else _RATE_SPREAD
+
+    @property
+    def benchmark(self) -> int:
+        """The position of the maturity nearest to ten years."""
+        return int(
+            np.abs(np.log(self.panel.maturities.to_numpy(float) / _BENCHMARK_MONTHS)).argmin()
+        )
 
     def mean_from_free(self, transition: Tensor) -> tuple[Array, Tensor]:
         """The offset and the matrix that give the factors' mean from coordinates with no funnel."""
@@ -109,6 +141,7 @@ class GaussianFactors(Family):
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
         panel = prepare_discrete(panel, or_forwards=True)
+        panel = with_key_maturities(panel) if settings.key_maturities else panel
         others = lower_bound.without_series(panel, lower_bound.series_of(settings.bound))
         chosen = choose_macro(others, getattr(settings, "macro", ()))
         return lower_bound.with_bound_series(chosen, panel, settings.bound)
@@ -126,11 +159,17 @@ class GaussianFactors(Family):
     @classmethod
     def prior_parts(cls, settings: Any) -> list[str]:
         wanted = settings.bound is not None, settings.surveys, settings.surveys == "separate"
-        return list(compress(("lower-bound", "surveys", "forecasters"), wanted))
+        bound = "soft-bound" if settings.bound == lower_bound.SOFT else "lower-bound"
+        return [*compress((bound, "surveys", "forecasters"), wanted), *memory.prior_parts(settings)]
 
     @property
     def coords(self) -> dict[str, Any]:
-        return dict(self.forecasters.coords) if self.forecasters else {}
+        return {
+            dim: x
+            for part in (self.forecasters, self.memory)
+            if part
+            for dim, x in part.coords.items()
+        }
 
     @cached_property
     def series(self) -> list[str]:
@@ -140,7 +179,8 @@ class GaussianFactors(Family):
 
     @property
     def state_names(self) -> list[str]:
-        return super().state_names + [lower_bound.NAME] * bool(self.bound and self.bound.series)
+        known = self.settings.momentum, self.bound and self.bound.series
+        return [*super().state_names, *compress((memory.MOMENTUM, lower_bound.NAME), known)]
 
     def data(self) -> Labelled:
         tables = dict(super().data())
@@ -157,7 +197,7 @@ class GaussianFactors(Family):
 
     @property
     def _parts(self) -> list[Any]:
-        return [part for part in (self.bound, self.forecasters) if part]
+        return [part for part in (self.bound, self.forecasters, self.memory) if part]
 
     def parameters(self) -> Sequence[Parameter]:
         errors = Parameter(
@@ -179,9 +219,11 @@ class GaussianFactors(Family):
             arrays["forward_rates"] = 1.0
         if self.forecasters:
             arrays |= self.forecasters.arrays(values)
+        if self.memory:
+            arrays = self.memory.arrays(values, arrays)
         if self.bound is None:
             return arrays
-        return self.bound.arrays(values, arrays, len(self.coords["factor"])) | {
+        return self.bound.arrays(values, arrays) | {
             "rate_spread": self.rate_spread(values),
             "iterations": float(self.settings.iterations),
         }

@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.stacks import length
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.conventions import STEP_YEARS
 from atsm_bayes.errors import DataError, SpecificationError, notify
+from atsm_bayes.families.shared.states import with_last_state
 from atsm_bayes.inference.prior.parameters import Parameter
 from atsm_bayes.inference.prior.transforms import Values
 from atsm_bayes.support.types import Tensor
 
 type Bound = float | str | dict[str, float] | None
 
-MOVING, CONSTANT = "estimated", "constant"
+MOVING, CONSTANT, SOFT = "estimated", "constant", "soft"
 NAME = "lower bound"
 # Of a bound's return to its usual level, in years. Negative rates have lasted most of a decade.
 _HALF_LIFE = 10.0
@@ -51,7 +53,7 @@ def checked_bound(bound: Any) -> Bound:
         series = series.set_axis(pd.DatetimeIndex(series.index)).sort_index()
     except (TypeError, ValueError):
         raise SpecificationError(
-            f"Cannot use that bound: give a number in percent, {MOVING!r}, {CONSTANT!r}, a Series "
+            f"Cannot use that bound: give a number in percent, {MOVING!r}, {SOFT!r}, {CONSTANT!r}, a Series "
             "by date, or the name of one of the panel's macro series."
         ) from None
     return {f"{day:%Y-%m-%d}": float(x) for day, x in series[series.diff() != 0].items()}
@@ -59,7 +61,7 @@ def checked_bound(bound: Any) -> Bound:
 
 def series_of(bound: Bound) -> str | None:
     """The macro series that holds the bound, if it moves."""
-    if isinstance(bound, dict) or bound == MOVING:
+    if isinstance(bound, dict) or bound in (MOVING, SOFT):
         return NAME
     return bound if isinstance(bound, str) and bound != CONSTANT else None
 
@@ -74,7 +76,7 @@ def with_bound_series(panel: YieldPanel, source: YieldPanel, bound: Bound) -> Yi
     """`panel` with a last macro series for a bound that moves. It may be one of `source`'s."""
     if (name := series_of(bound)) is None:
         return panel
-    level = _lowest_so_far(panel) if bound == MOVING else _given(panel, source, bound)
+    level = _lowest_so_far(panel) if bound in (MOVING, SOFT) else _given(panel, source, bound)
     others = without_series(panel, name).macro
     others = panel.yields.iloc[:, :0] if others is None else others
     return panel._replace(macro=others.assign(**{name: level}))
@@ -136,10 +138,14 @@ class LowerBound:
             )
 
     def parameters(self) -> list[Parameter]:
+        if self.setting == SOFT:
+            return [Parameter("bound_leak", lower=0.0, upper=1.0)]
         return [Parameter("bound_level", unit=0.1)] * self.is_estimated
 
     def start(self, turn: int) -> dict[str, float]:
         """Where rates never neared zero, another mode has the bound at their lowest trough."""
+        if self.setting == SOFT:
+            return {"bound_leak": 0.25}
         if turn < _USUAL_STARTS:
             return {"bound_level": min(0.0, float(self._room.min()))}
         return {"bound_level": float(self._room.quantile(0.05 * (turn % 3)))}
@@ -150,21 +156,16 @@ class LowerBound:
         moves = (path - _root(self._panel) * path.shift())[self._room < _NEAR].dropna()
         return years * (_WEIGHT * _USUAL_SD**2 + (moves**2).sum()) / (_WEIGHT + years * len(moves))
 
-    def arrays(self, values: Values, factors: Mapping[str, Any], size: int) -> dict[str, Tensor]:
-        """The process's arrays, from those of `size` factors."""
+    def arrays(self, values: Values, factors: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The process's arrays, from those of the factors."""
         level = self.setting if isinstance(self.setting, float) else values.get("bound_level", 0.0)
-        arrays = {**factors, "bound_intercept": level}
+        own, size = {"bound_intercept": level}, length(pt.as_tensor(factors["intercept"]))
+        if self.setting == SOFT:
+            own["bound_leak"] = values["bound_leak"]
         if self.series is None:
-            return arrays | {"bound_loadings": np.zeros(size)}
+            return {**factors, **own, "bound_loadings": np.zeros(size)}
         root, variance = _root(self._panel), self._variance()
         # Its risk has no price, and forecasters take it as the data do.
-        own = dict.fromkeys(("intercept", "initial_mean", "rate_loadings"), 0.0)
-        own |= {"transition": root, "shock_cov": variance, "initial_cov": variance / (1 - root**2)}
-        for name, array in factors.items():
-            if (last := own.get(name.removesuffix("_q").removesuffix("_s"))) is not None:
-                rank = pt.as_tensor(array).ndim
-                padded = pt.zeros((size + 1,) * rank)[(slice(size),) * rank].set(array)
-                arrays[name] = padded[(size,) * rank].set(last)
-        if "macro_loadings" in factors:
-            arrays["macro_loadings"] = np.pad(factors["macro_loadings"], [(0, 0), (0, 1)])
-        return arrays | {"bound_loadings": np.eye(size + 1)[-1], "bound_moves": 1.0}
+        law = {"transition": root, "shock_cov": variance, "initial_cov": variance / (1 - root**2)}
+        own |= {"bound_loadings": np.eye(size + 1)[-1], "bound_moves": 1.0}
+        return with_last_state(factors, law) | own

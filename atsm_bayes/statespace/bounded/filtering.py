@@ -100,6 +100,18 @@ def shift_gaps(m: int, curve: Packed, shifts: Shifts, t: int, before: float) -> 
 
 
 @inlined
+def shift_gaps_adjoint(
+    m: int, shifts: Shifts, t: int, gaps_bar: Array, per_known_bar: Array
+) -> None:
+    """Summation by parts: `gaps_bar` holds the gradient in the gaps of date t and all later ones."""
+    change = shifts.known[np.uint64(t)] - (shifts.known[np.uint64(t - 1)] if t else 0.0)
+    if change != 0.0:
+        intercepts = np.uint64(gaps_bar.size // (m + 1) * m)
+        for j in span(0, per_known_bar.size):
+            per_known_bar[j] += change * gaps_bar[intercepts + j]
+
+
+@inlined
 def _root_transposed(m: int, cov: Array, scale: Array, upper: Array) -> None:
     """Cholesky's, with a row of zeros for each direction that is known exactly."""
     for j in range(m):

@@ -22,6 +22,7 @@ from atsm_bayes.statespace.bounded.filtering import (
     forward,
     passes_before,
     shift_gaps,
+    shift_gaps_adjoint,
 )
 from atsm_bayes.support.types import Array
 
@@ -99,7 +100,7 @@ def extended_loglik(
 ) -> tuple:
     """The log-likelihood and its gradient in each array. Failure gives minus infinity.
 
-    `weights`, `known` and `gap_per_known` are constants, so their gradients are NaN.
+    `weights` and `known` are constants, so their gradients are NaN.
     """
     n, m = len(y), count(size)
     curve = packed(intercept, design, weights, gap_intercept, gap_design, gap_sd)
@@ -127,7 +128,7 @@ def extended_loglik(
         mean_bar[j] = 0.0
         for k in range(m):
             flipped[j, k], cov_bar[j, k] = transition[k, j], 0.0
-    known_before = np.nan
+    known_before, per_known_bar = np.nan, np.zeros(gap_sd.size)
     for t in range(n - 1, -1, -1):
         known_before = shift_gaps(m, curve, data.shifts, t, known_before)
         first, final = passes_before(t, iterations), passes_before(t + 1, iterations) - 1
@@ -186,6 +187,7 @@ def extended_loglik(
             )
         for j in range(m):
             mean_bar[j] += step_bar[j]
+        shift_gaps_adjoint(m, data.shifts, t, curve_bar[1], per_known_bar)
 
         for number in range(data.exact.size - 1, -1, -1):
             i = data.exact[number]
@@ -208,7 +210,7 @@ def extended_loglik(
     return (
         loglik if loglik < np.inf else -np.inf, y_bar[:, : intercept.size].copy(),
         np.full(n, np.nan),
-        *curve_gradient(curve_bar, weights, m), np.full(gap_sd.size, np.nan),
+        *curve_gradient(curve_bar, weights, m), per_known_bar,
         var_bar[: intercept.size].copy(), drift_bar,
         transition_bar, shocks_bar, initial_mean_bar, initial_cov_bar,
     )  # fmt: skip

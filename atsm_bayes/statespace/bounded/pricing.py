@@ -28,6 +28,7 @@ class BoundedPricing(Pricing):
 
     bound_intercept, bound_loadings    the bound
     rate_spread                        of the shadow rate within a period, which rounds the corner
+    bound_leak (optional)              the share of a shadow rate's fall below it that rates follow
     """
 
     def bound(self) -> Loadings:
@@ -42,7 +43,16 @@ class BoundedPricing(Pricing):
         shadow = at_horizons(self.affine_rate(), mean, horizons, convexity)
         variances = variances_ahead(self.bound().minus(self.affine_rate()), mean, cov, horizons)
         sd = numerics(variances).sqrt(variances + self.arrays["rate_spread"][..., None] ** 2)
-        return at_horizons(self.bound(), mean, horizons).minus(shadow), sd
+        gap = at_horizons(self.bound(), mean, horizons).minus(shadow)
+        if "bound_leak" not in self.arrays:
+            return gap, sd
+        held = 1 - self.arrays["bound_leak"][..., None]
+        return Loadings(held * gap.intercept, held[..., None] * gap.slope), held * sd
+
+    def short_rate_at(self, shadow: Array, bound: Array) -> Array:
+        """From those two, by draw and anything else."""
+        held = 1 - self.arrays.get("bound_leak", np.zeros(1))
+        return shadow + (held * (bound - shadow).clip(0.0).T).T
 
     def _averages(
         self, shadow: Loadings, maturities: Sequence[float], measure: Measure, priced: bool

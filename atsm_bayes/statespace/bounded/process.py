@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from pytensor.gradient import disconnected_grad
 
 from atsm_bayes.backend.jit import as_input, fixed_size
 from atsm_bayes.backend.stacks import constant
@@ -42,26 +41,29 @@ class BoundedProcess(GaussianProcess):
     def known_series(self, states: Array) -> Array:
         return states[..., states.shape[-1] - self._moves :]
 
-    def _system(self) -> tuple[BoundedRates, tuple[Array, ...]]:
-        """The rates and the rest of the kernels' arguments, in the states that are not known."""
+    def _rates(self, size: int) -> tuple[BoundedRates, Array, Array]:
+        """The rates in the first so many states, their gaps' slopes in a bound that is known, and
+        the errors' variances."""
         rates: Any
-        (rates, variances), dynamics = equation(self.blocks), self.dynamics.system
-        if not self._moves:
-            return rates, (0.0 * rates.gap_sd, variances, *dynamics)
+        rates, variances = equation(self.blocks)
+        per_known = rates.gaps.slope[..., -1] if self._moves else 0.0 * rates.gap_sd
         shadow, gaps = (
-            Loadings(x.intercept, x.slope[..., :-1]) for x in (rates.shadow, rates.gaps)
+            Loadings(x.intercept, x.slope[..., :size]) for x in (rates.shadow, rates.gaps)
         )
-        intercept, transition, cov, mean, initial_cov = dynamics
-        squares = [x[..., :-1, :-1] for x in (transition, cov, initial_cov)]
-        rest = variances, intercept[..., :-1], *squares[:2], mean[..., :-1], squares[2]
-        per_known = rates.gaps.slope[..., -1]
-        return BoundedRates(shadow, rates.weights, gaps, rates.gap_sd), (per_known, *rest)
+        rates = BoundedRates(shadow, rates.weights, gaps, rates.gap_sd)
+        return rates, per_known, variances
+
+    def _system(self) -> tuple[BoundedRates, tuple[Array, ...]]:
+        """The rates and the rest of the kernels' arguments."""
+        size = len(self.factors) - self._moves
+        (rates, *rest), own = self._rates(size), slice(size)
+        intercept, transition, cov, mean, initial_cov = self.dynamics.system
+        squares = [x[..., own, own] for x in (transition, cov, initial_cov)]
+        return rates, (*rest, intercept[..., own], *squares[:2], mean[..., own], squares[2])
 
     def log_likelihood(self, data: Mapping[str, Tensor], *_: Any) -> Tensor:
         (rates, rest), y = self._system(), self.seen_in(data)
         known = data["known"] if self._moves else np.zeros(data["yields"].type.shape[0])
-        # The bound's own dynamics are fixed, so no parameter moves the first of these.
-        rest = disconnected_grad(rest[0]), *rest[1:]
         return LOGLIK(y, known, *rates.system, *rest, int(constant(self.arrays["iterations"])))
 
     def with_iterations(self, count: int) -> Self:

@@ -39,6 +39,7 @@ class BoundedRates(Nonlinear):
         )
 
     def _run(self, states: Array, result: int) -> Array:
+        states = states[..., : self.shadow.slope.shape[-1]]
         size = fixed_size(states.shape[-1])
         return self.each_draw(lambda own, at: bounded_rates(size, at, *own)[result], states)[0]
 

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import gamma_functions, log_density_terms
+from atsm_bayes.backend.special import gamma_functions
+from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import log_density_terms
 from atsm_bayes.families.creal_wu.ops import noncentral_gamma_loglik, noncentral_gamma_logpdf
 from tests.helpers.support import check_gradient
 

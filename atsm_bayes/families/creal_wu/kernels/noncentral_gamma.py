@@ -5,12 +5,12 @@ comes from its power series where both are small, and elsewhere from Debye's exp
 uniform in the order. Each is differentiated term by term.
 """
 
-import math
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from atsm_bayes.backend.jit import exact_kernel, inlined, kernel, subkernel
+from atsm_bayes.backend.special import gamma_functions
 from atsm_bayes.support.types import Array
 
 # Values of hypot(order, argument). From the first, 14 terms of Debye's expansion are accurate to
@@ -44,20 +44,6 @@ def _debye_sum(terms: int, inverse: float, t2: float) -> tuple[float, float, flo
         total = total * inverse + polynomial
         by_t2 = by_t2 * inverse + slope
     return total, by_inverse, by_t2
-
-
-@exact_kernel
-def gamma_functions(shape: float) -> tuple[float, float]:
-    """log Gamma(shape) and its derivative, which callers compute once for many densities."""
-    if not shape > 0.0:
-        return np.nan, np.nan
-    x, digamma = shape, 0.0
-    while x < 15.0:
-        digamma -= 1.0 / x
-        x += 1.0
-    s = 1.0 / (x * x)
-    tail = s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))))
-    return math.lgamma(shape), digamma + np.log(x) - 0.5 / x - tail
 
 
 @exact_kernel

@@ -6,7 +6,8 @@ The shocks are rotated so that they are independent, the i-th with variance base
 import numpy as np
 
 from atsm_bayes.backend.jit import kernel
-from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import gamma_functions, log_density_terms
+from atsm_bayes.backend.special import gamma_functions
+from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import log_density_terms
 from atsm_bayes.statespace.kalman.measurement import LOG_TWO_PI
 from atsm_bayes.support.types import Array, Indices
 

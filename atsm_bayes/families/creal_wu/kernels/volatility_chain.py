@@ -14,7 +14,8 @@ import numpy as np
 
 from atsm_bayes.backend.jit import inlined, kernel, subkernel
 from atsm_bayes.backend.lanes import WIDTH
-from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import gamma_functions, log_density_terms
+from atsm_bayes.backend.special import gamma_functions
+from atsm_bayes.families.creal_wu.kernels.noncentral_gamma import log_density_terms
 from atsm_bayes.support.types import Array, Indices
 
 # In sqrt(w): where the spacing turns logarithmic, and the furthest that the grid ever reaches.
