@@ -122,7 +122,9 @@ def _tidy(panel: "YieldPanel") -> "pd.DataFrame":
     """The panel under labels from which the reader gets its conventions back."""
     import pandas as pd
 
-    if panel.compounding == "continuous":
+    from atsm_bayes.data.conventions import needs_no_conversion
+
+    if needs_no_conversion(panel.yield_type, panel.compounding):
         label = "m{:.10g}"
     elif panel.yield_type == "discount":
         label = "{:.10g}M discount basis"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from atsm_bayes.cli.output import say
 from atsm_bayes.data.options import (
     OPPOSITES,
     Compounding,
@@ -53,7 +54,8 @@ _FILES = _parameter(
     list[Path],
     typer.Argument(
         metavar="FILE",
-        help="Yields as CSV, text, Excel or Parquet. Several files are joined on date.",
+        help="Yields as CSV, text, Excel, Parquet, MATLAB, R, Stata or XML. Several files are "
+        "joined on date.",
         show_default=False,
     ),
 )
@@ -75,15 +77,22 @@ _READING = _options(
     ("macro", list[Path], "FILE", "A file of macro series. Repeat it for several."),
     ("units", Units, "UNITS", "percent, decimal or basis_points."),
     ("yield_type", YieldType, "TYPE", "zero, par, discount or forward."),
-    ("compounding", Compounding, "HOW", "continuous, annual, semiannual or simple."),
+    ("compounding", Compounding, "HOW", "continuous, annual, semiannual, simple or actual/360."),
     ("frequency", Frequency, "STEP", "daily, weekly, monthly or quarterly."),
     ("averaged", bool, None, "Whether yields are averages over each month or quarter."),
     ("maturity_unit", MaturityUnit, "UNIT", "days, weeks, months or years, for bare numbers."),
     ("dayfirst", bool, None, "Whether 01/02/2024 is in February or in January."),
-    ("columns", str, "LIST", "The yield columns and their maturities, such as bill=3M,long=10Y."),
+    (
+        "columns",
+        str,
+        "LIST",
+        "The yield columns and their maturities, such as bill=3M,long=10Y. For one file alone, "
+        "write FILE:LABEL=10Y.",
+    ),
+    ("value_column", str, "NAME", "The column that holds the yields of a long table."),
     ("date_column", str, "NAME", "The column that holds the dates."),
     ("decimal", DecimalMark, "MARK", "point or comma."),
-    ("sheet", str, "NAME", "The sheet of a workbook."),
+    ("sheet", str, "NAME", "The sheet of a workbook, or a MATLAB or R variable."),
     ("encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
     ("delimiter", str, "CHAR", "What separates the cells: a character, tab or space."),
 )
@@ -136,6 +145,7 @@ class Source:
 
     def _read(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
         from atsm_bayes.data import read_yields
+        from atsm_bayes.data.quoting import assumed_type
 
         options = dict(self.reading)
         if not self.files:
@@ -146,8 +156,11 @@ class Source:
                 )
             return default()
         if "columns" in options:
-            options["columns"] = _column_maturities(options["columns"])
-        return read_yields(self.files, **options)
+            options["columns"] = _column_maturities(options["columns"], self.files)
+        panel = read_yields(self.files, **options)
+        if guess := assumed_type(panel):
+            say(f"Note: {guess} If that is wrong, pass {spell('yield_type')}.", error=True)
+        return panel
 
 
 def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
@@ -180,7 +193,9 @@ def _described(text: str) -> str | dict[str, str]:
     return {words: path} if equals and not os.path.exists(text) else text  # noqa: PTH110 (never raises)
 
 
-def _column_maturities(text: str) -> dict[str, str]:
+def _column_maturities(text: str, files: Sequence[Path]) -> dict[str, Any]:
+    from atsm_bayes.data.reader import names_file
+
     # A label may hold commas, so only a comma after a maturity ends a pair.
     pair = r"\s*([^=]+?)\s*=\s*([^=,]+?)\s*(?:,|$)"
     pairs = re.findall(pair, text)
@@ -188,4 +203,13 @@ def _column_maturities(text: str) -> dict[str, str]:
         raise SpecificationError(
             f"Cannot read --columns {text!r}: write LABEL=MATURITY pairs, such as bill=3M,long=10Y."
         )
-    return dict(pairs)
+    columns: dict[str, Any] = {}
+    for label, maturity in pairs:
+        splits = [(label[: m.start()], label[m.end() :]) for m in re.finditer(":", label)]
+        for file, own in splits:
+            if any(names_file(file, path) for path in files):
+                columns.setdefault(file, {})[own] = maturity
+                break
+        else:
+            columns[label] = maturity
+    return columns

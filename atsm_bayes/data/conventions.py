@@ -14,22 +14,32 @@ STEP_YEARS = {"daily": 7 / 5 / 365.25, "weekly": 7 / 365.25, "monthly": 1 / 12, 
 _PAYMENTS_A_YEAR = {"annual": 1, "semiannual": 2}
 # What each type of yield allows, with the default first.
 COMPOUNDINGS: dict[YieldType, tuple[Compounding, ...]] = {
-    "zero": ("continuous", "annual", "semiannual", "simple"),
-    "par": ("semiannual", "annual"),
+    "zero": ("continuous", "annual", "semiannual", "simple", "actual/360"),
+    "par": ("semiannual", "annual", "continuous"),
     "discount": ("simple",),
     "forward": ("continuous",),
 }
+
+
+def needs_no_conversion(yield_type: YieldType, compounding: Compounding) -> bool:
+    """Whether rates are quoted as a model takes them."""
+    return compounding == "continuous" and yield_type != "par"
 
 
 def zero_yields(
     quotes: pd.DataFrame, yield_type: YieldType, compounding: Compounding
 ) -> pd.DataFrame:
     """Continuously compounded zero yields from dates x maturities in months, in percent."""
-    if compounding == "continuous":
+    if needs_no_conversion(yield_type, compounding):
         return quotes
     if yield_type == "par":
+        if compounding == "continuous":
+            # A month of a continuous coupon, reinvested at its own rate, is one monthly coupon.
+            return par_to_zero(1200 * np.expm1(quotes / 1200), 12)
         return par_to_zero(quotes, _PAYMENTS_A_YEAR[compounding])
     years = quotes.columns.to_numpy(dtype=float) / 12
+    if compounding == "actual/360":
+        return _log_growth(quotes * 365 / 360, years)
     if yield_type == "discount":
         if years.max() > 1.01:
             raise DataError(
@@ -45,8 +55,21 @@ def zero_yields(
 
 def bond_equivalent(discounts: pd.DataFrame) -> pd.DataFrame:
     """Bills' discount rates as yields that can stand beside semiannual par yields."""
-    period = np.minimum(discounts.columns.to_numpy(dtype=float) / 12, 0.5)
-    return 100 * np.expm1(zero_yields(discounts, "discount", "simple") / 100 * period) / period
+    return quoted_as(zero_yields(discounts, "discount", "simple"), "par", "semiannual")
+
+
+def quoted_as(zero: pd.DataFrame, yield_type: YieldType, compounding: Compounding) -> pd.DataFrame:
+    """Short zero yields in another convention. For a par yield, the curve is taken to be flat."""
+    if compounding == "continuous":
+        return zero
+    years = zero.columns.to_numpy(dtype=float) / 12
+    if yield_type == "discount":
+        return -100 * np.expm1(-zero / 100 * years) / years * 360 / 365
+    if compounding in _PAYMENTS_A_YEAR:
+        step = 1 / _PAYMENTS_A_YEAR[compounding]
+        years = np.minimum(years, step) if yield_type == "par" else np.full_like(years, step)
+    basis = 360 / 365 if compounding == "actual/360" else 1
+    return 100 * np.expm1(zero / 100 * years) / years * basis
 
 
 def _log_growth(rates: pd.DataFrame, years: np.ndarray | float) -> pd.DataFrame:

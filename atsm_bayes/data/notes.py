@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+# The words of a finding that is no more than a guess.
+ASSUMED, BY_DEFAULT = "assumed", "by default, as the data do not say"
+
 
 @dataclass
 class ReadingNotes:

@@ -11,7 +11,7 @@ from atsm_bayes.errors import SpecificationError, unknown_name
 
 Frequency = Literal["daily", "weekly", "monthly", "quarterly"]
 YieldType = Literal["zero", "par", "discount", "forward"]
-Compounding = Literal["continuous", "annual", "semiannual", "simple"]
+Compounding = Literal["continuous", "annual", "semiannual", "simple", "actual/360"]
 Units = Literal["percent", "decimal", "basis_points"]
 MaturityUnit = Literal["days", "weeks", "months", "years"]
 DecimalMark = Literal["point", "comma"]
@@ -47,6 +47,7 @@ class Options:
     encoding: str | None = None
     delimiter: str | None = None
     averaged: bool | None = None
+    value_column: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -54,7 +55,7 @@ class Options:
             if value is not None and not (isinstance(value, str) and value in choices):
                 raise unknown_name(name, value, choices)
         kinds = {"dayfirst": bool, "averaged": bool, "columns": Mapping}
-        for name in (*kinds, "date_column", "sheet", "encoding", "delimiter"):
+        for name in (*kinds, "date_column", "value_column", "sheet", "encoding", "delimiter"):
             value, kind = getattr(self, name), kinds.get(name, str)
             if value is not None and not isinstance(value, kind):
                 raise SpecificationError(f"{name}={value!r} is not valid: pass a {kind.__name__}.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import listing
-from atsm_bayes.data.conventions import PERIOD_MONTHS, zero_yields
+from atsm_bayes.data.conventions import PERIOD_MONTHS, needs_no_conversion, zero_yields
 from atsm_bayes.data.dates import as_days, window_span
 from atsm_bayes.data.days import cut_short, days_if_early, days_of, latest_days
 from atsm_bayes.data.frequency import to_period_ends
@@ -23,7 +23,7 @@ from atsm_bayes.data.options import (
     YieldType,
     spell,
 )
-from atsm_bayes.data.reading.assemble import assemble
+from atsm_bayes.data.reading.assemble import assemble, check_columns_found
 from atsm_bayes.data.reading.sources import frame_parts
 from atsm_bayes.data.surveys.attach import with_surveys
 from atsm_bayes.data.surveys.frame import survey_frame
@@ -97,6 +97,7 @@ class YieldPanel:
         decimal: DecimalMark | None = None,
         surveys: Described | Sequence[Described] | None = None,
         averaged: bool | None = None,
+        value_column: str | None = None,
     ) -> "YieldPanel":
         """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 
@@ -130,6 +131,9 @@ class YieldPanel:
             The labels of the yield columns, each with its maturity in months or as "10Y".
         date_column
             The label of the column that holds the dates.
+        value_column
+            The label of the column that holds the yields, in a table with a row per date and
+            maturity.
         decimal
             The decimal mark of numbers that are stored as text.
         """
@@ -144,8 +148,10 @@ class YieldPanel:
             date_column,
             decimal,
             averaged=averaged,
+            value_column=value_column,
         )
-        panel = cls(**assemble(frame_parts(frame, options), macro, options))
+        check_columns_found(parts := frame_parts(frame, options), options)
+        panel = cls(**assemble(parts, macro, options))
         return with_surveys(panel, surveys, dayfirst, decimal)
 
     @property
@@ -205,7 +211,10 @@ class YieldPanel:
 
     @property
     def compounding(self) -> Compounding:
-        """One of "continuous", "annual", "semiannual" and "simple". Par coupons are as frequent."""
+        """One of "continuous", "annual", "semiannual", "simple" and "actual/360".
+
+        Par coupons are as frequent. The last is the money market's: simple, on a year of 360 days.
+        """
         return self._compounding
 
     @property
@@ -301,7 +310,7 @@ class YieldPanel:
                 "A few forward rates do not determine yields: give yields, or fit a model that "
                 "takes forward rates, such as 'wu-xia', 'gaussian' or 'afns'."
             )
-        if self._compounding == "continuous":
+        if needs_no_conversion(self._yield_type, self._compounding):
             return self
         quotes = self._yields.set_axis(self.as_of)  # So that an error names the day in the file.
         zero = zero_yields(quotes, self._yield_type, self._compounding).set_axis(self.dates)

@@ -1,4 +1,6 @@
-"""The days to quote for a panel's values, and for forecasts from it."""
+"""What to quote of a panel: the days of its values and forecasts, and what was assumed."""
+
+import re
 
 import pandas as pd
 import xarray as xr
@@ -6,7 +8,17 @@ import xarray as xr
 from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.dates import as_days
 from atsm_bayes.data.days import days_ahead, latest_days
+from atsm_bayes.data.notes import ASSUMED, BY_DEFAULT
 from atsm_bayes.data.panel import YieldPanel
+
+
+def assumed_type(panel: YieldPanel) -> str | None:
+    """A sentence on the type of the yields as they were read, if the source did not state it."""
+    finding = panel.inferred.get("yield_type", "")
+    if not (guess := re.search(f"(?:^|; )(zero|par), ({ASSUMED}|{BY_DEFAULT})", finding)):
+        return None
+    taken = "par yields of coupon bonds" if guess[1] == "par" else "zero-coupon yields"
+    return f"The data do not state their type, and are assumed to be {taken}."
 
 
 def day_text(day: float) -> str:

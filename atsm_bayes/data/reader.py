@@ -2,6 +2,9 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,15 +16,18 @@ from atsm_bayes.data.options import (
     Options,
     Units,
     YieldType,
+    spell,
 )
 from atsm_bayes.data.panel import YieldPanel
-from atsm_bayes.data.reading.assemble import assemble
+from atsm_bayes.data.reading.assemble import assemble, check_columns_found
+from atsm_bayes.data.reading.series import Part
 from atsm_bayes.data.reading.sources import file_parts
 from atsm_bayes.data.surveys.attach import with_surveys
 from atsm_bayes.data.surveys.sources import Described
 from atsm_bayes.errors import DataError
 
 type File = str | os.PathLike[str]
+type Columns = Mapping[str, float | str]
 
 
 def read_yields(
@@ -34,7 +40,7 @@ def read_yields(
     frequency: Frequency | None = None,
     maturity_unit: MaturityUnit | None = None,
     dayfirst: bool | None = None,
-    columns: Mapping[str, float | str] | None = None,
+    columns: Columns | Mapping[File, Columns] | None = None,
     date_column: str | None = None,
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
@@ -42,9 +48,11 @@ def read_yields(
     delimiter: str | None = None,
     surveys: Described | Sequence[Described] | None = None,
     averaged: bool | None = None,
+    value_column: str | None = None,
 ) -> YieldPanel:
-    """Read yields from a CSV, text, Excel or Parquet file, or from several joined on date.
+    """Read yields from a file, or from several joined on date.
 
+    A file may be CSV, text, Excel, Parquet, MATLAB, R, Stata or the US Treasury's XML.
     Whatever is left out is inferred, and `panel.inferred` says how. What is ambiguous raises
     `DataError`, naming the option that settles it. `YieldPanel.from_frame` describes the options
     other than these.
@@ -56,8 +64,11 @@ def read_yields(
     surveys
         Files or frames of forecasts: tidy, wide, or the Philadelphia Fed's workbooks. To say what
         one forecasts, give it as in `{"inflation": path}`.
+    columns
+        The labels of the yield columns, each with its maturity. To let them differ by file, give
+        them under its path or name: `{"a.csv": {"Price": "2Y"}, "b.csv": {"Price": "10Y"}}`.
     sheet
-        The name of a workbook's sheet.
+        The name of a workbook's sheet, or of a variable in a MATLAB or R file.
     encoding
         Of a text file, such as "cp1252".
     delimiter
@@ -70,16 +81,42 @@ def read_yields(
         frequency,
         maturity_unit,
         dayfirst,
-        columns,
+        columns,  # type: ignore[arg-type]
         date_column,
         decimal,
         sheet,
         encoding,
         delimiter,
         averaged,
+        value_column,
     )
     paths = path if isinstance(path, list | tuple) else [path]
     if not paths:
         raise DataError("The list of files is empty: name at least one.")
-    parts = [part for each in paths for part in file_parts(each, options)]
+    parts = _parts(paths, options)
     return with_surveys(YieldPanel(**assemble(parts, macro, options)), surveys, dayfirst, decimal)
+
+
+def _parts(paths: Sequence[Any], options: Options) -> list[Part]:
+    """What each file gives, read with its own `columns` if it has any."""
+    given: dict[Any, Any] = dict(options.columns or {})
+    by_file = {key: given.pop(key) for key in list(given) if isinstance(given[key], Mapping)}
+    shared = replace(options, columns=given or None) if by_file else options
+    for key in by_file:
+        if not any(names_file(key, path) for path in paths):
+            raise DataError(
+                f"{spell('columns')} names {str(key)!r}, which is none of the files: correct it."
+            )
+    parts = []
+    for path in paths:
+        own = next((by_file[key] for key in by_file if names_file(key, path)), None)
+        found = file_parts(path, shared if own is None else replace(options, columns=own))
+        check_columns_found(found, Options(columns=own))
+        parts += found
+    check_columns_found(parts, shared)
+    return parts
+
+
+def names_file(key: object, path: object) -> bool:
+    """Whether `key` is a file's path or its name."""
+    return Path(str(key)) in (Path(str(path)), Path(Path(str(path)).name))

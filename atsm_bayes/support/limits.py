@@ -16,6 +16,7 @@ _SMALLER_FILE = "keep only the dates and series that you need"
 LIMITS = {
     "file": Limit(500_000_000, "bytes in a file", _SMALLER_FILE),
     "workbook": Limit(1_000_000_000, "bytes in an unpacked workbook", "save the sheet as CSV"),
+    "unpacked": Limit(1_000_000_000, "bytes in an unpacked file", _SMALLER_FILE),
     "cells": Limit(60_000_000, "cells in a table", _SMALLER_FILE),
     "columns": Limit(20_000, "columns in a table", _SMALLER_FILE),
     "dates": Limit(200_000, "dates", "use a shorter span or a lower frequency"),

@@ -66,7 +66,7 @@ def test_the_written_table_reads_back_with_its_conventions(options, run, tmp_pat
         ("date,3M\n2020-01,0.01\n2020-02,0.02", "--units decimal or", "--units percent"),
         ("date,1,5\n2020-01,2,3\n2020-02,2,3", "--maturity-unit years", "--maturity-unit years"),
         ("date,3M\n01/02/2020,2\n01/03/2020,3", "--dayfirst or --monthfirst", "--monthfirst"),
-        ('date,"a, b"\n2020-01,2\n2020-02,3', "--columns 'a, b=10Y'", "--columns 'a, b=10Y'"),
+        ('date,"a, b"\n2020-01,2\n2020-02,3', "--columns LABEL=10Y", "--columns 'a, b=10Y'"),
     ],
 )
 def test_an_error_names_the_flag_that_settles_it(text, remedy, option, run):

@@ -74,7 +74,7 @@ REFUSED = [
     (f"{PLAIN}|2020-03-30,1.6,2.9|2020-04-30,1,2|2020-05-31,1,2", "same period"),
     (f"date,12M,1Y|{ROWS}", "Duplicate maturity of 12 months .* line 2 .* '1Y'.* '12M'"),
     (f"date,m12,m12.1|{ROWS}", "duplicate of 'm12'"),
-    (f"date,0M,10Y|{ROWS}", "above zero"),
+    ("date,0M|2020-01-31,1.5", "above zero"),
     (f"date,1,10|{ROWS}", "maturity_unit='months' or maturity_unit='years'"),
     (f"date,90,360|{ROWS}", "maturity_unit='days'"),
     (f"date,short,long|{ROWS}", "names a maturity .* columns="),
@@ -121,7 +121,7 @@ def test_faults_and_ambiguity_are_refused(content, message, read):
         ({"date_column": "when"}, "headed 'when'"),
         ({"columns": {"3M": 3, "5Y": 60}}, "no column 5Y"),
         ({"columns": {"3M": "soon"}}, "'soon'"),
-        ({"yield_type": "par", "compounding": "continuous"}, "compounding='semiannual'"),
+        ({"yield_type": "par", "compounding": "simple"}, "compounding='semiannual'"),
         ({"macro": "absent.csv"}, "check the path"),
         ({"macro": 3}, "not int"),
     ],
@@ -264,7 +264,7 @@ def test_files_are_joined_on_date(write):
 def test_bills_join_par_yields_as_bond_equivalent_yields(write):
     bill = write("DATE,DTB3|2020-01-30,4|2020-01-31,5|2020-02-03,6", "bill.csv")
     note = write("DATE,GS10|2020-01-01,5.5|2020-02-01,5.6")
-    with pytest.warns(AtsmWarning, match="bond-equivalent|period-end"):
+    with pytest.warns(AtsmWarning, match="bond-equivalent|period-end|holds averages"):
         panel = read_yields([bill, note])
     assert (panel.frequency, panel.yield_type) == ("monthly", "par")
     # The Treasury's formula for a 91-day bill.

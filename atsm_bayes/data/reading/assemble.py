@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.data.cells import folded, listing
-from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, STEP_YEARS
+from atsm_bayes.data.cells import folded, listing, shortened
+from atsm_bayes.data.conventions import (
+    COMPOUNDINGS,
+    PERIOD_MONTHS,
+    STEP_YEARS,
+    quoted_as,
+    zero_yields,
+)
 from atsm_bayes.data.days import days_in_source, weekdays_between
 from atsm_bayes.data.frequency import align, infer_frequency, period_numbers, to_period_ends
-from atsm_bayes.data.notes import ReadingNotes
+from atsm_bayes.data.notes import BY_DEFAULT, ReadingNotes
 from atsm_bayes.data.options import CHOICES, Compounding, Frequency, Options, YieldType, spell
 from atsm_bayes.data.reading.averages import are_averages
 from atsm_bayes.data.reading.series import Part, as_par_yields
@@ -37,7 +43,7 @@ def assemble(parts: list[Part], macro: object, options: Options) -> dict[str, An
         if part not in curves:
             part.record = _about_macro(part)
         record.absorb(part.record)
-    _check_columns_found(curves, options)
+    _check_nominal(curves, record)
     yield_type, compounding = _quotation(curves, options, record)
     frequency = _frequency(curves, options, record)
     averaged, mean = are_averages(curves, frequency, options, record), bool(options.averaged)
@@ -82,10 +88,25 @@ def _about_macro(part: Part) -> ReadingNotes:
     return ReadingNotes({"macro": [summary]}, part.record.ignored)
 
 
-def _check_columns_found(curves: list[Part], options: Options) -> None:
-    found = {label for part in curves for label in part.labels}
+def check_columns_found(parts: list[Part], options: Options) -> None:
+    """Refuse a label in `columns` that none of these parts has."""
+    found = {label for part in parts for label in part.labels}
     if absent := [label for label in options.columns or () if folded(label) not in found]:
         raise DataError(f"There is no column {listing(absent)}: correct {spell('columns')}.")
+
+
+def _check_nominal(curves: list[Part], record: ReadingNotes) -> None:
+    natures = {part.nature[0] if part.nature else "nominal": part for part in curves}
+    if len(natures) > 1:
+        sources = " and ".join(f"{part.source} {nature}" for nature, part in natures.items())
+        raise DataError(f"These rates are not one curve, with {sources}: read them apart.")
+    if found := curves[0].nature:
+        what = "real yields" if found[0] == "real" else "inflation rates"
+        record.note("rates", finding := f"{what}, going by {shortened(found[1], 110)!r}")
+        notify(
+            f"{curves[0].source} holds {finding}, and a model would take them for nominal "
+            "yields: check that this is the curve that you mean."
+        )
 
 
 def _quotation(
@@ -97,12 +118,24 @@ def _quotation(
                 part.yields, part.yield_type = as_par_yields(part.yields, record), "par"
     yield_type: YieldType = _agreed("yield_type", curves, options, "zero", record)
     allowed = COMPOUNDINGS[yield_type]
+    on_360 = [part for part in curves if part.money_market and options.compounding is None]
+    alone = all(len(part.money_market) == part.yields.shape[1] for part in curves)
+    if on_360 and alone and yield_type == "zero":
+        record.note("compounding", "actual/360, as these are money-market rates")
+        return yield_type, "actual/360"
     compounding: Compounding = _agreed("compounding", curves, options, allowed[0], record)
     if compounding not in allowed:
         raise DataError(
             f"{yield_type.capitalize()} yields do not have {compounding} compounding: "
             f"pass {spell('compounding', *allowed)}, or correct {spell('yield_type')}."
         )
+    for part in on_360:
+        months = sorted(part.money_market)
+        zero = zero_yields(part.yields[months], "zero", "actual/360")
+        part.yields[months] = quoted_as(zero, yield_type, compounding)
+        change = f"the money-market rates at {listing(months)} months from actual/360"
+        notify(f"Converted {change}, to match the other yields.")
+        record.note("compounding", f"converted {change}")
     return yield_type, compounding
 
 
@@ -120,7 +153,7 @@ def _agreed(
             f"read them apart, or pass {spell(name)} to take them all one way."
         )
     if not stated:
-        record.note(name, f"{default}, by default, as the data do not say")
+        record.note(name, f"{default}, {BY_DEFAULT}")
     return next(iter(stated), default)
 
 

@@ -2,11 +2,17 @@
 
 import io
 import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from atsm_bayes.data.cells import folded, listing, shortened
 from atsm_bayes.data.options import Options, spell
+from atsm_bayes.data.reading import matlab, r_data, treasury_xml
+from atsm_bayes.data.reading.frames import Stored
 from atsm_bayes.data.reading.grid import Grid
 from atsm_bayes.data.reading.text import text_grid
 from atsm_bayes.data.reading.workbook import sheet_grids
@@ -14,10 +20,16 @@ from atsm_bayes.errors import AtsmError, DataError
 from atsm_bayes.support.limits import LIMITS, check_limit
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_STATA_MARK = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\x00\x01]")
+_REMEDIES = {
+    "MATLAB": "save a vector of dates from datenum, a vector of maturities and a matrix of yields, "
+    "as plain arrays and not as a table or datetime",
+    "R": "save a data frame, or an xts, zoo or ts object",
+}
 
 
-def open_file(source: object, options: Options) -> tuple[str, list[Grid] | pd.DataFrame]:
-    """A file's name, and its sheets, its text as one grid, or its Parquet frame."""
+def open_file(source: object, options: Options) -> tuple[str, Sequence[Grid | Stored]]:
+    """A file's name, and its sheets, its stored frames, or its text as one grid."""
     if not isinstance(source, str | os.PathLike):
         raise DataError(
             f"Expected the path of a file, not {type(source).__name__}: "
@@ -27,10 +39,18 @@ def open_file(source: object, options: Options) -> tuple[str, list[Grid] | pd.Da
     content = _read_bytes(path)
     if content.startswith(_WORKBOOK_MARKS):
         return path.name, sheet_grids(content, path.name, options.sheet)
+    if matlab.is_matlab(content, path.name):
+        return path.name, _chosen(matlab.frames, content, path.name, "MATLAB", options.sheet)
+    if r_data.is_r(content):
+        return path.name, _chosen(r_data.frames, content, path.name, "R", options.sheet)
     if options.sheet is not None:
         raise DataError(f"{path.name} is not a workbook: leave out {spell('sheet')}.")
     if content.startswith(b"PAR1"):
-        return path.name, _parquet_frame(content, path.name)
+        return path.name, [Stored(_parquet_frame(content, path.name))]
+    if _STATA_MARK.match(content):
+        return path.name, _chosen(_stata_frames, content, path.name, "Stata", None)
+    if treasury_xml.is_feed(content):
+        return path.name, [treasury_xml.feed_grid(content, path.name)]
     if content[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml", b"{", b"[{")):
         raise DataError(f"{path.name} is a web page, XML or JSON: download the data as CSV.")
     return path.name, [text_grid(content, path.name, options)]
@@ -50,6 +70,45 @@ def _read_bytes(path: Path) -> bytes:
         raise DataError(f"Cannot read {path} ({reason}): check the path.") from None
     check_limit("file", len(content))
     return content
+
+
+def _chosen(
+    read: Callable[[bytes], list[Stored]],
+    content: bytes,
+    name: str,
+    program: str,
+    sheet: str | None,
+) -> list[Stored]:
+    """The tables in a program's own format: the one that is named, or else all."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about objects that are no tables
+            found = read(content)
+    except AtsmError:
+        raise
+    except Exception as error:  # the libraries raise many kinds for a damaged file
+        raise DataError(
+            f"{name} cannot be read as {program} data ({shortened(error, 80)}): "
+            "save it again, or as CSV."
+        ) from None
+    if not found:
+        raise DataError(f"{name} holds no dated table that can be read: {_REMEDIES[program]}.")
+    chosen = [each for each in found if sheet is None or folded(each.sheet) == folded(sheet)]
+    if not chosen:
+        raise DataError(
+            f"{name} has no table {sheet!r}: "
+            f"give {spell('sheet')} one of {listing(each.sheet for each in found)}."
+        )
+    return chosen
+
+
+def _stata_frames(content: bytes) -> list[Stored]:
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        described = reader.variable_labels()
+        check_limit("columns", len(described))
+        frame = reader.read(LIMITS["cells"].most // len(described) + 1)
+        check_limit("cells", frame.size)
+        frame.columns = pd.MultiIndex.from_tuples([(described[name], name) for name in frame])
+        return [Stored(frame, title=reader.data_label)]
 
 
 def _parquet_frame(content: bytes, name: str) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A table from a DataFrame."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,29 @@ from atsm_bayes.data.cells import listing, text_of
 from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import Options, spell
 from atsm_bayes.data.reading.date_column import find_date_column, joined_dates, parse_dates
+from atsm_bayes.data.reading.long import IDLE_NOTE, idle_rows
 from atsm_bayes.data.reading.numerals import spread
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError
 from atsm_bayes.support.limits import check_limit
+
+
+class Stored(NamedTuple):
+    """A frame from a file, with what the file says of it."""
+
+    frame: pd.DataFrame
+    sheet: str = ""  # its name, in a file that may hold several
+    title: str = ""
+    usually_decimal: bool = False
+
+
+def stored_table(stored: Stored, name: str, options: Options) -> Table:
+    """The table of a frame from the file called `name`."""
+    source = f"{stored.sheet!r} in {name}" if stored.sheet else name
+    table = frame_table(stored.frame, source, options)
+    table.sheet, table.notes = stored.sheet, [stored.sheet, stored.title]
+    table.usually_decimal = stored.usually_decimal
+    return table
 
 
 def frame_table(frame: pd.DataFrame | pd.Series, source: str, options: Options) -> Table:
@@ -34,7 +54,7 @@ def frame_table(frame: pd.DataFrame | pd.Series, source: str, options: Options) 
     date_column = columns.pop(position)
     if options.date_column is None:
         record.note("date_column", date_column.label or "the index")
-    filled = _filled_rows(date_column, columns)
+    filled = _filled_rows(date_column, columns, record)
     for column in (date_column, *columns):
         column.cells, column.rows = column.cells[filled], column.rows[filled]
     dates, frequency = parse_dates(
@@ -88,11 +108,13 @@ def _date_position(columns: list[Column], source: str, options: Options) -> int:
     )
 
 
-def _filled_rows(dates: Column, columns: list[Column]) -> np.ndarray | slice:
+def _filled_rows(dates: Column, columns: list[Column], record: ReadingNotes) -> np.ndarray | slice:
     """Every row but those that are wholly empty, as a spreadsheet leaves below a table."""
-    empty = pd.isna(dates.cells)
+    empty = pd.isna(dates.cells) | (dates.cells == "")
     if not empty.any():
         return slice(None)
     for column in columns:
         empty &= pd.isna(column.cells) | (column.label == "")
-    return ~empty
+    if (idle := idle_rows(dates.cells, [column.cells for column in columns])).any():
+        record.note("layout", IDLE_NOTE)
+    return ~(empty | idle)

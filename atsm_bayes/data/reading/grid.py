@@ -1,7 +1,7 @@
 """A rectangle of raw cells: a text file or a sheet, before any table is found in it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import batched
 from typing import Any
 
@@ -27,6 +27,11 @@ class Grid:
     def place(self, row: int) -> str:
         """A row's place, for a message."""
         return f"{self.row_word} {self.numbers[row]} of {self.source}"
+
+    def without(self, rows: np.ndarray) -> "Grid":
+        """The grid less the rows that are marked."""
+        cells, numbers, lengths = self.cells[~rows], self.numbers[~rows], self.lengths[~rows]
+        return replace(self, cells=cells, numbers=numbers, lengths=lengths)
 
     def transposed(self) -> "Grid":
         """The grid with its columns as rows."""

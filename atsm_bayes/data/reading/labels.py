@@ -1,10 +1,10 @@
 """What publishers' words and series codes say about a column."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from atsm_bayes.data.cells import folded
+from atsm_bayes.data.cells import folded, text_of
 from atsm_bayes.data.maturities import Labelled, find_maturity, to_months
 from atsm_bayes.data.options import Compounding, MaturityUnit, Units, YieldType
 
@@ -19,19 +19,36 @@ class Code(NamedTuple):
     unit: MaturityUnit = "years"
     units: Units = "percent"
     scale: float = 1.0
+    compounding: Compounding | None = None
+    real: bool = False
 
 
+_BUNDESBANK, _RESIDUAL = r"bbsis\.[dm]\.i\.", r"\.zi\.eur\.s1311\.b\.a604\.r"
 _CODES = (
     # FRED
     Code(r"[dw]?gs(?P<n>\d\d?)(?P<unit>m|y)?[or]?", "par"),
     Code(r"[dw]?tb(?P<n>\d\d?)(?P<unit>m|w|y)?[skr]?", "discount", "months"),
+    Code(r"[dw]?fii(?P<n>\d\d?)", "par", real=True),
     # The Federal Reserve's H.15
+    Code(r"(h15/h15/)?riflgfcy(?P<n>\d\d)_xii_n\.\w+", "par", real=True),
     Code(r"(h15/h15/)?riflgfc(?P<unit>[my])(?P<n>\d\d)_n\.\w+", "par"),
     Code(r"(h15/h15/)?rifsgfs(?P<unit>[wmy])(?P<n>\d\d)_n\.\w+", "discount"),
     # Gürkaynak, Sack and Wright; Kim and Wright; Adrian, Crump and Moench
     Code(r"(sveny|threefy|acmy)(?P<n>\d\d?)", "zero"),
     Code(r"svenpy(?P<n>\d\d)", "par"),
     Code(r"(sven1?f|threeff)(?P<n>\d\d?)", "forward"),
+    Code(r"tipsy(?P<n>\d\d)", "zero", real=True),
+    Code(r"tipspy(?P<n>\d\d)", "par", real=True),
+    Code(r"tips1?f(?P<n>\d\d)", "forward", real=True),
+    # The US Treasury's XML
+    Code(r"bc_(?P<n>\d\d?(_5)?)(?P<unit>m|y)(onth|ear)", "par"),
+    Code(r"tc_(?P<n>\d\d?)year", "par", real=True),
+    Code(r"round_b1_close_(?P<n>\d\d?)wk_2", "discount", "weeks"),
+    Code(r"round_b1_yield_(?P<n>\d\d?)wk_2", "par", "weeks"),
+    # The Bundesbank's curves. R005X is half a year.
+    Code(rf"{_BUNDESBANK}zst{_RESIDUAL}(?P<n>\d\d)xx[\w.]*", "zero", compounding="annual"),
+    Code(rf"{_BUNDESBANK}zst{_RESIDUAL}(?P<n>005)x[\w.]*", "zero", scale=0.1, compounding="annual"),
+    Code(rf"{_BUNDESBANK}zar{_RESIDUAL}(?P<n>\d\d)xx[\w.]*", "par", compounding="annual"),
     # The Bank of Canada's zero curve, in hundredths of a year
     Code(r"zc(?P<n>\d{3,4})yr", "zero", units="decimal", scale=0.01),
 )
@@ -41,20 +58,48 @@ _UNIT_LETTERS: dict[str | None, MaturityUnit] = {"w": "weeks", "m": "months", "y
 _OF_RATES = r"(?= ?(yield|rate|curve)|\W*$|\W*m?\d)"
 _KINDS: dict[Kind, str] = {
     "forward": rf"\b(forwards?{_OF_RATES}|fwds?\b|instantaneous)|\bif \d+[my]",
-    "zero": rf"\b((zeros?|spot){_OF_RATES}|zero.?coupon|nullkupon|zinsstruktur)|\bsr \d+[my]"
+    "zero": rf"\b((zeros?|spot){_OF_RATES}|zero.?coupon(?! forward)|nullkupon|zinsstruktur)"
+    r"|\bsr \d+[my]|\b(discount bonds?|fama.bliss|strips)\b|即期"
     "|term structure of interest rates on listed federal",
     "par": rf"\b(par{_OF_RATES}|constant.maturit|cmt\b|(coupon|bond).equivalent|benchmark bond"
-    r"|yields? to maturity|ytm\b|py \d+[my])|国債金利",
+    r"|yields? to maturity|ytm\b|py \d+[my]|redemption yield|(?<!zero.)coupon.(bonds?|bearing))"
+    # The Bundesbank's coupon curve, and the two editions of Japan's.
+    r"|yields?\W+derived from the term structure|aus der zinsstruktur abgeleitete|到期收益率"
+    r"|国債金利|^interest rate( \(\w+ \d{4}\))? \(unit ?: ?%\)",
     "discount": r"discount.basis|bank discount",
 }
+# The yield of a bond is that of a coupon bond, unless something says otherwise.
+_OF_BONDS = (
+    r"\b(bond|gilt|bund|jgb)s? yields?\b|\bgovernment\b.{0,20}\bbonds?\b|\byields? on\b.*\bbonds\b"
+)
+_OF_ZEROS = r"\b(zeros?|spot|zc)\b|svensson|nelson|continuous"
 _COMPOUNDINGS: dict[Compounding, str] = {
-    "continuous": r"continuous(ly)?.compound|compound\w*\W+continuous",
+    "actual/360": r"\bact(ual)?\W{0,3}360\b",
+    # The last is in the keys of the ECB's curves.
+    "continuous": r"continuous(ly)?.compound|compound\w*\W+continuous|\(continuous\)|\bsv c ym\b",
     "semiannual": r"semi.?annual(ly)?.(compound|coupon)|compound\w*\W+semi.?annual",
     # The last two are the Bundesbank's titles.
-    "annual": r"annual(ly)?.(compound|coupon)|compound\w*\W+annual"
+    "annual": r"annual(ly)?.(compound|coupon)|compound\w*\W+annual|effective annual|jährl\S* kupon"
     "|on listed federal securities|bundeswertpapiere",
     "simple": r"simple.(interest|compound)",
 }
+OTHER_SERIES = re.compile(
+    r"\b(infl|cpi|pce|gdp|growth|spread|slope|premi|break.?even|indexed|change|vol|expect|price"
+    r"|unemp|(real|tips|tp|returns?|factors?)\b)"
+)
+_MONEY_MARKET = r"\b(effr|dff|fed(eral)? ?funds|sofr|euribor|eonia|estr)(\b|\d)|€str"
+_NOT_NOMINAL = {
+    "inflation": r"implied inflation|break.?even|\binf(l|lation)?\W+(exp |implied )?"
+    r"(spot|fwds?|forward|curve|swap|compensation)",
+    "real": r"\breal (spot|zero|par|yield|fwds?|forward|curve|(interest )?rates?|return|term)"
+    r"|\btips\b|(inflation|index).(indexed|linked|protected)|indexed bond|^real$",
+}
+# What heads a row or a column that is about a series, and so gives no maturity.
+_METADATA = re.compile(
+    r"(time.?format|format der zeit|zeitformat|freq|periodicity|unit|einheit|decimals|multiplier"
+    r"|last.update|stand vom|publication|release|date.range|seasonal|source|quelle|comment"
+    r"|bemerkung|(foot)?notes?\b(?! yield)|methodo|collection)"
+)
 _AVERAGES = {
     # The first two are the codes of FRED's and the H.15's monthly series.
     True: r"^(gs\d\d?m?|tb\d(ms|wk|yr))$|^(h15/h15/)?rif\w+ n\.[mq]$|(monats|quartals)durchschnitt"
@@ -76,7 +121,7 @@ def code_of(label: str) -> tuple[Code, float] | None:
     for code in _CODES:
         if match := re.fullmatch(code.pattern, text, re.ASCII):
             unit = _UNIT_LETTERS.get(match.groupdict().get("unit"), code.unit)
-            return code, to_months(int(match["n"]) * code.scale, unit)
+            return code, to_months(float(match["n"].replace("_", ".")) * code.scale, unit)
     return None
 
 
@@ -89,6 +134,41 @@ def maturity_in(text: str) -> Labelled | None:
 def kind_in(texts: Iterable[str]) -> tuple[Kind, str] | None:
     """The type of rate that texts name first, and the text that does."""
     return next(iter(_mentions(_KINDS, texts)), None)
+
+
+def bonds_in(texts: Sequence[str]) -> str | None:
+    """A text that speaks of bonds' yields, if none hints at a zero curve."""
+    if _mentions({True: _OF_ZEROS}, texts):
+        return None
+    return next((text for _, text in _mentions({True: _OF_BONDS}, texts)), None)
+
+
+def nature_in(texts: Iterable[str]) -> tuple[str, str] | None:
+    """Whether texts speak of a "real" or an "inflation" curve, and the text that does."""
+    texts = [text for text in texts if not re.search("nominal|exclud", folded(text))]
+    coded = [("real", text) for text in texts if (code := code_of(text)) and code[0].real]
+    return next(iter(coded + _mentions(_NOT_NOMINAL, texts)), None)
+
+
+def is_money_market(label: str, descriptions: Iterable[str]) -> bool:
+    """Whether a column is quoted on actual/360, going by its name or by what is said of it."""
+    stated = compounding_in([label, *descriptions])
+    return stated[0] == "actual/360" if stated else bool(_mentions({True: _MONEY_MARKET}, [label]))
+
+
+def is_metadata(heading: object) -> bool:
+    """Whether a heading is such as "Time format", "Frequency" or "Notes"."""
+    return bool(_METADATA.match(folded(heading)))
+
+
+def descriptions(headed: Iterable[tuple[object, object]]) -> list[str]:
+    """The texts of cells under their headings, but for metadata that would pass for a maturity."""
+    texts = ((heading, text_of(cell)) for heading, cell in headed)
+    return [
+        text
+        for heading, text in texts
+        if text and folded(text) != "p1d" and not (is_metadata(heading) and find_maturity(text))
+    ]
 
 
 def compounding_in(texts: Iterable[str]) -> tuple[Compounding, str] | None:
@@ -110,7 +190,8 @@ def units_in(texts: Iterable[str]) -> set[Units]:
 
 def is_us_treasury_header(labels: Iterable[str]) -> bool:
     """Whether labels are those of the US Treasury's par curve, whose file has no title."""
-    return {"3 Mo", "6 Mo", "1 Yr", "2 Yr", "3 Yr", "5 Yr", "7 Yr", "10 Yr"} <= set(labels)
+    plain = {re.sub(r"^x|[\W_]", "", folded(label)) for label in labels}
+    return {"3mo", "6mo", "1yr", "2yr", "3yr", "5yr", "7yr", "10yr"} <= plain
 
 
 def _mentions[T](patterns: dict[T, str], texts: Iterable[str]) -> list[tuple[T, str]]:

@@ -17,6 +17,8 @@ from atsm_bayes.data.reading.date_column import (
     unreadable_date,
 )
 from atsm_bayes.data.reading.grid import Grid
+from atsm_bayes.data.reading.labels import descriptions, is_metadata
+from atsm_bayes.data.reading.long import IDLE_NOTE, idle_rows
 from atsm_bayes.data.reading.numerals import is_number, spread
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError, notify
@@ -29,6 +31,9 @@ _MOST_NOTE_ROWS = 300
 def find_table(grid: Grid, options: Options) -> Table:
     """The one table of dated rows in a grid."""
     grid, date = _with_dates_down(grid, options)
+    if (idle := idle_rows(grid.cells[:, date], np.asarray(grid.cells.T))).any():
+        grid = grid.without(idle)
+        grid.record.note("layout", IDLE_NOTE)
     body = _body_rows(grid, date)
     _shift_short_header(grid, body)
     header = _header_rows(grid, date, body)
@@ -45,8 +50,8 @@ def find_table(grid: Grid, options: Options) -> Table:
     around = [*range(body[0])[-_MOST_NOTE_ROWS:], *range(body[-1] + 1, len(grid.cells))[:50]]
     notes = [_texts(grid, row) for row in around if row not in header]
     columns = [
-        Column(label, descriptions, cells[:, position], rows)
-        for position, (label, descriptions) in enumerate(_headings(grid, header, label_row))
+        Column(label, texts, cells[:, position], rows)
+        for position, (label, texts) in enumerate(_headings(grid, date, header, label_row))
         if position != date
     ]
     corner = "" if label_row is None else text_of(grid.cells[label_row, date])
@@ -155,19 +160,28 @@ def _header_rows(grid: Grid, date: int, body: np.ndarray) -> list[int]:
     sample = grid.cells[spread(body, 20)]
     used = [p for p in range(sample.shape[1]) if p != date and any(map(text_of, sample[:, p]))]
     header: list[int] = []
+    named = False
     for row in range(body[0])[::-1][:_MOST_HEADER_ROWS]:
         filled = sum(bool(text_of(cell)) for cell in grid.cells[row, used])
-        adjoins = not header or grid.numbers[header[-1]] - grid.numbers[row] == 1
+        adjoins = not header or grid.numbers[row + 1] - grid.numbers[row] == 1
+        # Rows of metadata have the series' names above them, whatever the gaps.
+        adjoins = adjoins or (not named and is_metadata(grid.cells[row + 1, date]))
         # Group names stand once each, over the first of their columns.
         grouping = 2 <= filled <= len(used) / 2 and not text_of(grid.cells[row, date])
         if header and adjoins and grouping:
             _fill_rightwards(grid.cells[row])
         elif filled < (len(used) / 2 if adjoins else max(len(used), 3)):
-            if header:
+            # A row such as "Notes" may be all but empty, with more of the header above it.
+            if header and not (adjoins and _is_row_heading(grid.cells[row, date])):
                 break
             continue
         header.append(row)
+        named = named or is_date_heading(grid.cells[row, date])
     return header
+
+
+def _is_row_heading(cell: object) -> bool:
+    return is_metadata(cell) or 0 < len(text_of(cell).split()) < 3
 
 
 def _fill_rightwards(cells: np.ndarray) -> None:
@@ -186,13 +200,14 @@ def _label_row(grid: Grid, date: int, header: list[int]) -> int | None:
         return (
             bare and bool(unit_named(corner) or re.search("maturit|tenor", folded(corner))),
             is_date_heading(corner) and len(names) > 0,
-            _labels_in([name for name in names if len(name) < 20]),
-            not any(map(is_number, names)),
+            0 if is_metadata(corner) else _labels_in([name for name in names if len(name) < 20]),
+            not any(map(is_number, names)) and not is_metadata(corner),
             len(names),
             -row,
         )
 
-    return max(header, key=rank, default=None)
+    naming = [row for row in header if not re.search("time.?format", folded(grid.cells[row, date]))]
+    return max(naming, key=rank, default=None)
 
 
 def _check_rows_around(grid: Grid, date: int, body: np.ndarray, label_row: int | None) -> None:
@@ -227,6 +242,8 @@ def _check_row_lengths(grid: Grid, body: np.ndarray, label_row: int | None) -> N
             "give every line a cell per column, with NA for a missing one and quotes around any "
             f"that holds the delimiter, or check {spell('delimiter')}."
         )
+    # Some publishers leave out the last cells wherever those are empty.
+    short = short[np.bincount(lengths)[grid.lengths[short]] < 3]
     if short.size:
         notify(
             f"Took the last cells to be missing in lines with fewer cells than the header "
@@ -234,13 +251,15 @@ def _check_row_lengths(grid: Grid, body: np.ndarray, label_row: int | None) -> N
         )
 
 
-def _headings(grid: Grid, header: list[int], label_row: int | None) -> list[tuple[str, list[str]]]:
+def _headings(
+    grid: Grid, date: int, header: list[int], label_row: int | None
+) -> list[tuple[str, list[str]]]:
     """Each column's label and descriptions."""
     if label_row is None:
         return [(f"column {position + 1}", []) for position in range(grid.cells.shape[1])]
-    others = [row for row in header if row != label_row]
+    others = [(row, grid.cells[row, date]) for row in header if row != label_row]
     return [
-        (text_of(cells[label_row]), [text for row in others if (text := text_of(cells[row]))])
+        (text_of(cells[label_row]), descriptions((name, cells[row]) for row, name in others))
         for cells in grid.cells.T
     ]
 

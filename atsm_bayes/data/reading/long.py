@@ -1,6 +1,7 @@
 """A long table, with a row per date and series, turned into one with a column per series."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +9,51 @@ import pandas as pd
 
 from atsm_bayes.data.cells import folded, listing, text_of
 from atsm_bayes.data.maturities import bare_number
+from atsm_bayes.data.options import spell
 from atsm_bayes.data.reading.date_column import distinct_cells
-from atsm_bayes.data.reading.labels import maturity_in
-from atsm_bayes.data.reading.numerals import holds_text, is_number, spread
-from atsm_bayes.data.reading.table import Column, Table
+from atsm_bayes.data.reading.labels import descriptions, is_metadata, maturity_in
+from atsm_bayes.data.reading.numerals import holds_text, is_number, read_number, spread
+from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.support.limits import check_limit
 
 _MATURITY_HEADING = re.compile(
-    r"(.*[ _])?(maturity|tenor|term|ttm|tau|laufzeit|months|years|days)([ _(\[].*)?"
+    r"(.*[ _])?(maturity|tenor|term|ttm|tau|laufzeit|months|years|days)([ _(\[].*)?|.*期限.*"
 )
 _SERIES_HEADING = re.compile(r"(series|variable|indicator)([ _].*)?|key|name|id|code|ticker|symbol")
-_VALUE_HEADING = re.compile(r"(^|[ _])(value|yields?|yld|rates?|zero|spot|par|wert)($|[ _(\[])")
+_VALUE_HEADING = re.compile(
+    r"(^|[ _])(value|yields?|yld|rates?|zero|spot|par|wert|rendite|taux|rendement|\w*ytm)"
+    r"($|[ _(\[])|收益率|利回り"
+)
+IDLE_NOTE = "rows with no date and no value are skipped"
 
 
-def widened(table: Table) -> Table:
+def idle_rows(dates: np.ndarray, columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The rows of a long table that only list a series: they have no date and no measurement."""
+    codes, distinct = distinct_cells(dates)
+    undated = np.array([not text_of(cell) for cell in distinct])[codes]
+    if not undated.any() or len(distinct) > 0.75 * (~undated).sum():
+        return np.zeros(len(dates), dtype=bool)
+    n_series, rows = np.bincount(codes[~undated]).max(), np.flatnonzero(undated)
+    blank = []
+    for cells in columns:
+        numbers = [text_of(cell) for cell in spread(cells[~undated], 50) if is_number(cell)]
+        fractions = any(re.search(r"^[^.,]*[.,]0*[1-9]\d*%?$", text) for text in numbers)
+        # Codes are whole numbers, and a maturity takes one value for each series.
+        if fractions and len(distinct_cells(cells)[1]) > n_series + 2:
+            blank.append([_is_missing(cell) for cell in cells[rows]])
+    numbered = [any(is_number(cells[row]) for cells in columns) for row in rows]
+    undated[rows] = bool(blank) and np.all(blank, axis=0) & numbered
+    return undated
+
+
+def _is_missing(cell: object) -> bool:
+    return (number := read_number(cell, "point")) is not None and np.isnan(number)
+
+
+def widened(table: Table, value_column: str | None = None) -> Table:
     """The table with a column per series. One that has that already is returned as it is."""
-    if any(maturity_in(column.label) for column in table.columns):
+    if value_column is None and any(maturity_in(column.label) for column in table.columns):
         return table
     key = _key_column(table)
     if key is None:
@@ -32,7 +61,7 @@ def widened(table: Table) -> Table:
     others = [column for column in table.columns if column is not key and column.label]
     numeric = [c for c in others if any(map(is_number, spread(c.cells, 100)))]
     numeric = [column for column in numeric if not holds_text(column.cells)]
-    if not numeric:
+    if all(_is_maturity(column) for column in numeric):
         return table
 
     series, names = distinct_cells(key.cells)
@@ -46,12 +75,18 @@ def widened(table: Table) -> Table:
 
     by_date = [c for c in numeric if _is_fixed_by(c, days)] if len(names) > 1 else []
     named = [column for column in numeric if _VALUE_HEADING.search(folded(column.label))]
-    values = [c for c in named if c not in by_date] or [c for c in numeric if c not in by_date]
-    values = values or named or numeric
-    if len(values) > 1 and not named:
+    varying = [column for column in numeric if column not in by_date]
+    values = [c for c in named if c in varying] or [
+        c for c in varying if not _is_fixed_by(c, series)
+    ]
+    values = values or varying or named or numeric
+    if value_column is not None:
+        values = [column_called(value_column, numeric, table)]
+    elif len(values) > 1 and not named:
         raise DataError(
             f"{table.source} has a row per date and {key.label!r}, but its values could be in any "
-            f"of {listing(column.label for column in values)}: name that column 'value'."
+            f"of {listing(column.label for column in values)}: name that column 'value', or "
+            f"pass {spell('value_column')}."
         )
     describing = [c for c in others if c not in numeric and _is_fixed_by(c, series)]
     firsts = np.unique(series, return_index=True)[1]
@@ -65,7 +100,7 @@ def widened(table: Table) -> Table:
     columns = []
     members = np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1])
     for name, first, chosen in zip(names, firsts, members, strict=True):
-        texts = [text_of(column.cells[first]) for column in describing]
+        texts = descriptions((column.label, column.cells[first]) for column in describing)
         for value in values:
             columns.append(spread_out(value, chosen, text_of(name), [value.label, *texts]))
     every = np.arange(len(series))
@@ -78,6 +113,22 @@ def widened(table: Table) -> Table:
     return replace(table, dates=dates[wide % len(dates)], columns=columns, corner=key.label)
 
 
+def _is_maturity(column: Column) -> bool:
+    heading = folded(column.label)
+    return bool(_MATURITY_HEADING.fullmatch(heading)) and not _VALUE_HEADING.search(heading)
+
+
+def column_called(label: str, numeric: list[Column], table: Table) -> Column:
+    """The column that the user gives as `value_column`."""
+    for column in numeric:
+        if folded(column.label) == folded(label):
+            return column
+    raise NoTableError(
+        f"{table.source} has no column of numbers called {label!r}: give "
+        f"{spell('value_column')} one of {listing(column.label for column in numeric)}."
+    )
+
+
 def _key_column(table: Table) -> Column | None:
     """The column that says which series each row belongs to."""
     repeated = table.dates.nunique() < 0.75 * len(table.dates)
@@ -87,6 +138,8 @@ def _key_column(table: Table) -> Column | None:
         labelled = 2 * sum(maturity_in(text) is not None for text in sample) > len(sample)
         fits = repeated or len(sample) == 1
         heading = folded(column.label)
+        if is_metadata(heading):
+            return 0
         if _MATURITY_HEADING.fullmatch(heading) and (labelled or all(map(is_number, sample))):
             return 4 if fits else 0
         if _SERIES_HEADING.fullmatch(heading) and fits and holds_text(column.cells):

@@ -7,20 +7,26 @@ from dataclasses import dataclass
 from atsm_bayes.data.cells import folded, listing, shortened
 from atsm_bayes.data.maturities import (
     LONGEST_MONTHS,
+    Labelled,
     bare_number,
     evident_unit,
+    find_maturity,
     requested_months,
     to_months,
     unit_named,
 )
 from atsm_bayes.data.options import MaturityUnit, Options, spell
 from atsm_bayes.data.reading.labels import (
+    OTHER_SERIES,
     Kind,
+    bonds_in,
     code_of,
     is_us_treasury_header,
     kind_in,
     maturity_in,
+    nature_in,
 )
+from atsm_bayes.data.reading.lone import could_be_rates, lone_series
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.support.limits import check_limit
@@ -28,11 +34,9 @@ from atsm_bayes.support.limits import check_limit
 _NOT_SERIES = {
     "a flag": r"\b(flags?|status|footnotes?|notes|comments?)$",
     "a parameter of a fitted curve": r"^(beta|tau) ?[0-4]$",
+    "more dates": r"^date$",
+    "a rate derived from the curves": r"^(bkeven\w*\d|tips5f5)$",
 }
-_OTHER_SERIES = re.compile(
-    r"\b(infl|cpi|pce|gdp|growth|spread|slope|premi|break.?even|indexed|change|vol|expect|price"
-    r"|unemp|(real|tips|tp|returns?|factors?)\b)"
-)
 _YIELD_WORDS = re.compile(
     r"\b(y|r|x|yields?|yld|rates?|zero|spot|par|coupon|cmt|t|treasury|gov|govt|government|bills?"
     r"|notes?|bonds?|maturity|tenor|in|percent|pct|bps?|basis|points|decimals?|p|a)\b"
@@ -52,12 +56,15 @@ class Quote:
     kind: Kind | None = None
     evidence: str = ""  # the words that give the type
     family: str = ""  # the words that tell one curve from another
+    assumed: bool = False  # whether the evidence only suggests the type
 
 
 def assign_roles(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
     """The yields by ascending maturity, and the columns that may be macro series."""
+    _drop_days_range(table)
     if options.columns is None:
         quotes, others = _find_quotes(table, options)
+        quotes = _above_zero(table, quotes)
     else:
         quotes, others = _given_quotes(table, options)
     check_limit("maturities", len(quotes))
@@ -75,8 +82,30 @@ def assign_roles(table: Table, options: Options) -> tuple[list[Quote], list[Colu
 
 def reason_to_ignore(column: Column) -> str | None:
     """Why a column is neither a yield nor a macro series, going by its label."""
+    if any("discount factor" in folded(text) for text in column.descriptions):
+        return "discount factors"
     words = folded(column.label).replace("_", " ")
     return next((why for why, pattern in _NOT_SERIES.items() if re.search(pattern, words)), None)
+
+
+def _drop_days_range(table: Table) -> None:
+    """Beside a day's close, its open, high and low are no series of their own."""
+    if {"open", "high", "low"} <= {folded(column.label) for column in table.columns}:
+        for column in list(table.columns):
+            if re.fullmatch(
+                r"open|high|low|change ?%?|vol(\.|ume)|adj close", folded(column.label)
+            ):
+                table.columns.remove(column)
+                table.record.ignored[column.label] = "not the day's close"
+
+
+def _above_zero(table: Table, quotes: list[Quote]) -> list[Quote]:
+    """Some curves start with an instantaneous rate, which is no yield."""
+    kept = [quote for quote in quotes if quote.months] or quotes
+    for quote in quotes:
+        if not quote.months and kept is not quotes:
+            table.record.ignored[quote.column.label] = "a maturity of zero"
+    return kept
 
 
 def _given_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
@@ -101,21 +130,23 @@ def _given_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Col
 
 
 def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Column]]:
-    quotes, others, bare = [], [], []
-    in_labels = any(maturity_in(column.label) for column in table.columns)
+    quotes, others, bare, real = [], [], [], []
+    in_labels = any(map(_in_label, table.columns))
     for column in table.columns:
-        found = next(filter(None, map(maturity_in, [column.label, *column.descriptions])), None)
+        found = _in_label(column) or next(filter(None, map(maturity_in, column.descriptions)), None)
         # Where labels give the maturities, a "5 years" above another column is not one more.
-        if in_labels and found and found.months and not maturity_in(column.label):
+        if in_labels and found and found.months and not _in_label(column):
             found = None
         named = re.sub(r"[_\d]", " ", f"{folded(column.label)} {found.rest if found else ''}")
         described = folded(" ".join(column.descriptions))
         if reason_to_ignore(column):
             others.append(column)
+        elif found and found.months and _is_real(column):
+            real.append(Quote(column, found.months))
         elif found is None and bare_number(column.label):
             bare.append(column)
         elif (found is None and not re.search("bond yield|real return bond", described)) or (
-            found and _OTHER_SERIES.search(named)
+            found and OTHER_SERIES.search(named)
         ):
             others.append(column)
         elif found is None or found.months is None:
@@ -130,14 +161,52 @@ def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Colu
         others += [column for column in bare if not re.match(r"[\d.y]", folded(column.label))]
         bare = [column for column in bare if column not in others]
     quotes += _bare_quotes(table, bare, quotes, options)
-    if not quotes:
-        labels = [column.label for column in table.columns if column.label]
-        raise NoMaturityError(
-            f"No column of {table.source} names a maturity (found: {listing(labels) or 'none'}): "
-            "label the yields like 3M, 10Y or m12, "
-            f"or pass {spell('columns', {shortened(next(iter(labels), 'name')): '10Y'})}."
-        )
-    return quotes, others + money
+    if quotes:
+        series = {*others, *money, *_as_series(table, [quote.column for quote in real])}
+        return _without_swaps(table, quotes), [c for c in table.columns if c in series]
+    if real:
+        return real, others
+    if (lone := lone_series(table, others, options)) is None:
+        raise _no_maturity(table, others)
+    return [Quote(*lone)], [column for column in others if column is not lone[0]]
+
+
+def _in_label(column: Column) -> Labelled | None:
+    # The D of a code such as FZCY25D may stand for "daily", so a title counts for more.
+    coded = re.fullmatch(r"[a-z]{4,}\d+d", folded(column.label))
+    titled = coded and any(map(maturity_in, column.descriptions))
+    return None if titled else maturity_in(column.label)
+
+
+def _is_real(column: Column) -> bool:
+    found = nature_in([column.label, *column.descriptions])
+    return found is not None and found[0] == "real"
+
+
+def _as_series(table: Table, real: list[Column]) -> list[Column]:
+    """Real yields beside nominal ones are macro series, if their labels tell them apart."""
+    unnamed = [c for c in real if (found := find_maturity(c.label)) and not found.rest.strip()]
+    table.record.ignored |= {f"real {c.label}": "real yields beside nominal ones" for c in unnamed}
+    return [column for column in real if column not in unnamed]
+
+
+def _without_swaps(table: Table, quotes: list[Quote]) -> list[Quote]:
+    swaps = [q for q in quotes if re.search(r"\bswap", folded(" ".join(q.column.descriptions)))]
+    if len(swaps) == len(quotes):
+        return quotes
+    table.record.ignored |= {f"swap {q.column.label}": "swaps beside the yields" for q in swaps}
+    return [quote for quote in quotes if quote not in swaps]
+
+
+def _no_maturity(table: Table, others: list[Column]) -> NoMaturityError:
+    labels = [column.label for column in table.columns if column.label]
+    likely = [c.label for c in others if c.label and not reason_to_ignore(c) and could_be_rates(c)]
+    return NoMaturityError(
+        f"No column of {table.source} names a maturity (found: {listing(labels) or 'none'}): "
+        f"label the yields like 3M, 10Y or m12, or give each one's label and maturity, as in "
+        f"{spell('columns', {'LABEL': '10Y'})}."
+        + (f" By their values, these could be yields: {listing(likely, 8)}." if likely else "")
+    )
 
 
 def _money_stocks(quotes: list[Quote], bare: list[Column]) -> list[Column]:
@@ -193,7 +262,7 @@ def _bare_unit(
     for text in (table.corner, *about):
         if unit := unit_named(text):
             return unit, "as the file says"
-    numbers = [number for _, number in parts]
+    numbers = [number for _, number in parts if number] or [0]
     in_months = labelled and all(re.fullmatch(r"m\d+", folded(q.column.label)) for q in labelled)
     if in_months and all(prefix == "y" for prefix, _ in parts) and max(numbers) <= 50:
         return "years", "as y stands beside m"
@@ -205,10 +274,14 @@ def _add_kinds(table: Table, quotes: list[Quote]) -> None:
     if general is None and is_us_treasury_header(quote.column.label for quote in quotes):
         general = "par", "the US Treasury's column labels"
     for quote in quotes:
-        label = quote.column.label
-        coded = code_of(label)
-        own = (coded[0].kind, label) if coded else kind_in([label, *quote.column.descriptions])
+        texts = [quote.column.label, *quote.column.descriptions]
+        own = next(((c[0].kind, t) for t in texts if (c := code_of(t))), None) or kind_in(texts)
         quote.kind, quote.evidence = own or general or (None, "")
+    if not any(quote.kind for quote in quotes):
+        texts = [text for q in quotes for text in (q.column.label, *q.column.descriptions)]
+        if evidence := bonds_in([*texts, *table.notes]):
+            for quote in quotes:
+                quote.kind, quote.evidence, quote.assumed = "par", evidence, True
 
 
 def _one_kind(table: Table, quotes: list[Quote], options: Options) -> list[Quote]:

@@ -9,9 +9,15 @@ from atsm_bayes.data.cells import folded, listing, shortened
 from atsm_bayes.data.conventions import COMPOUNDINGS, PERIOD_MONTHS, bond_equivalent
 from atsm_bayes.data.dates import as_days, read_date
 from atsm_bayes.data.frequency import infer_frequency, period_numbers
-from atsm_bayes.data.notes import ReadingNotes
+from atsm_bayes.data.notes import ASSUMED, ReadingNotes
 from atsm_bayes.data.options import Compounding, DecimalMark, Frequency, Options, YieldType, spell
-from atsm_bayes.data.reading.labels import compounding_in
+from atsm_bayes.data.reading.labels import (
+    code_of,
+    compounding_in,
+    is_money_market,
+    kind_in,
+    nature_in,
+)
 from atsm_bayes.data.reading.numerals import holds_text
 from atsm_bayes.data.reading.roles import Quote, assign_roles, reason_to_ignore
 from atsm_bayes.data.reading.table import Column, NoTableError, Table
@@ -34,6 +40,8 @@ class Part:
     labels: frozenset[str] = frozenset()
     as_of: pd.DatetimeIndex | None = None  # each row's day, if a column states it
     wording: tuple[str, ...] = ()  # all that the table says of its yields
+    money_market: tuple[float, ...] = ()  # the maturities that are quoted on actual/360
+    nature: tuple[str, str] | None = None  # "real" or "inflation", and the words that say so
 
 
 def yield_part(table: Table, options: Options) -> Part:
@@ -62,6 +70,8 @@ def yield_part(table: Table, options: Options) -> Part:
         compounding=compounding,
         labels=frozenset(folded(column.label) for column in columns),
         wording=(*(t for c in columns for t in (c.label, *c.descriptions)), *table.notes),
+        money_market=tuple({quote.months for quote in quotes if _on_360(quote)}),
+        nature=_nature(table, columns),
         as_of=None if stated_days is None else as_days(stated_days.loc[yields.index]),
     )
 
@@ -132,14 +142,49 @@ def _quotation(
         return options.yield_type, None
     if yield_type is not None and options.yield_type is None:
         evidence = shortened(stated[yield_type].evidence, 110)
-        table.record.note("yield_type", f"{yield_type}, going by {evidence!r}")
+        grounds = f"{ASSUMED} from" if stated[yield_type].assumed else "going by"
+        table.record.note("yield_type", f"{yield_type}, {grounds} {evidence!r}")
     yield_type = options.yield_type or yield_type
-    column = quotes[-1].column
-    found = compounding_in([column.label, *column.descriptions, *table.notes])
-    if options.compounding or not found or found[0] not in COMPOUNDINGS[yield_type or "zero"]:
+    found = _stated_compounding(table, quotes, yield_type or "zero")
+    if options.compounding or not found:
+        return yield_type, None
+    if found[0] not in COMPOUNDINGS[yield_type or "zero"]:
+        if yield_type != "discount":  # Whatever is said of its days, that basis is one convention.
+            notify(
+                f"{table.source} says {shortened(found[1], 110)!r}, but {yield_type} yields have "
+                f"no {found[0]} compounding, so that is left aside: check {spell('yield_type')}."
+            )
         return yield_type, None
     table.record.note("compounding", f"{found[0]}, going by {shortened(found[1], 110)!r}")
     return yield_type, found[0]
+
+
+def _stated_compounding(
+    table: Table, quotes: list[Quote], yield_type: YieldType
+) -> tuple[Compounding, str] | None:
+    """What the longest yields say, or else a note that is not about another type of rate."""
+    own = [q for q in quotes if not _on_360(q) and q.kind in (None, yield_type)]
+    texts = [text for q in own[::-1][:3] for text in (q.column.label, *q.column.descriptions)]
+    for text in texts:
+        if (coded := code_of(text)) and coded[0].compounding:
+            return coded[0].compounding, text
+    notes = [note for note in table.notes if (kind_in([note]) or [yield_type])[0] == yield_type]
+    return compounding_in([*texts, *notes]) if own else None
+
+
+def _on_360(quote: Quote) -> bool:
+    short = quote.months <= 12 and quote.kind != "discount"
+    return short and is_money_market(quote.column.label, quote.column.descriptions)
+
+
+def _nature(table: Table, columns: list[Column]) -> tuple[str, str] | None:
+    """What the longest yield's own words say, or a title, or the file's name."""
+    own = [columns[-1].label, *columns[-1].descriptions]
+    nominal = (coded := code_of(own[0])) and not coded[0].real
+    if nominal or any("nominal" in folded(text) for text in own):
+        return None
+    titles = [note for note in table.notes if note][:3]
+    return nature_in([*own, *titles, table.file_stem.replace("-", " ")])
 
 
 def _merge_repeats(table: Table, quotes: list[Quote], values: np.ndarray) -> list[int]:

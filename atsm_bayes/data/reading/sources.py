@@ -1,7 +1,9 @@
 """The parts that a file or a frame gives, which for a workbook means choosing among its sheets."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from atsm_bayes.data.cells import listing
 from atsm_bayes.data.options import Options, spell
 from atsm_bayes.data.reading.files import open_file
-from atsm_bayes.data.reading.frames import frame_table
+from atsm_bayes.data.reading.frames import Stored, frame_table, stored_table
 from atsm_bayes.data.reading.grid import Grid
 from atsm_bayes.data.reading.layout import find_table
 from atsm_bayes.data.reading.long import widened
@@ -18,25 +20,28 @@ from atsm_bayes.data.reading.series import Part, macro_part, yield_part
 from atsm_bayes.data.reading.table import NoTableError, Table
 from atsm_bayes.errors import DataError
 
-type Content = Grid | pd.DataFrame
+type Content = Grid | Stored | pd.DataFrame
 
 
 def frame_parts(frame: pd.DataFrame, options: Options) -> list[Part]:
     """The part that a frame of yields gives."""
-    return [yield_part(widened(frame_table(frame, "the frame", options)), options)]
+    table = frame_table(frame, "the frame", options)
+    return [yield_part(widened(table, options.value_column), options)]
 
 
 def file_parts(path: object, options: Options) -> list[Part]:
     """The yields in a file, and any macro series that a workbook has on other sheets."""
-    name, contents = _contents(path, options)
+    name, contents = open_file(path, options)
     if len(contents) == 1:
-        part = yield_part(_table(contents[0], name, options), options)
-        return _chosen_sheets([part], name, options)
-    parts, macro, ignored = [], [], {}
+        table = _table(contents[0], name, options)
+        table.file_stem = Path(name).stem
+        return _chosen_sheets([yield_part(table, options)], name, options)
+    parts, macro, ignored, tables = [], [], {}, {}
     for sheet in contents:
         try:
             table = _table(sheet, name, options)
             parts.append(yield_part(table, options))
+            tables[parts[-1]] = table
         except NoMaturityError:
             ignored[f"sheet {sheet.sheet!r}"] = "no yields"
             with suppress(DataError):
@@ -51,7 +56,14 @@ def file_parts(path: object, options: Options) -> list[Part]:
             f"Found no yields in the sheets of {name} ({listing(s.sheet for s in contents)}): "
             f"pass {spell('sheet')} to learn what one of them lacks."
         )
-    parts = _chosen_sheets(parts, name, options)
+    nominal = [part for part in parts if part.nature is None] or parts
+    for part in parts:
+        if part not in nominal and part.nature and part.nature[1] in tables[part].notes:
+            ignored[f"sheet {part.sheet!r}"] = "not nominal yields"
+        elif part not in nominal:  # Its labels say what they are, so they can name series.
+            with suppress(DataError):
+                macro.append(macro_part(tables[part], options.decimal))
+    parts = _chosen_sheets(nominal, name, options)
     parts[0].record.ignored |= ignored
     first = min(part.yields.index[0] for part in parts)
     last = max(part.yields.index[-1] for part in parts)
@@ -68,10 +80,11 @@ def macro_parts(source: object, options: Options) -> list[Part]:
 
     It may come from another publisher, so options settle only what it leaves ambiguous.
     """
+    contents: Sequence[Content]
     if isinstance(source, pd.DataFrame | pd.Series):
         name, contents = "the macro frame", [source]
     else:
-        name, contents = _contents(source, Options())
+        name, contents = open_file(source, Options())
     parts, failure = [], NoTableError(f"{name} has no visible sheet: unhide one.")
     for content in contents:
         try:
@@ -87,15 +100,14 @@ def macro_parts(source: object, options: Options) -> list[Part]:
     return parts
 
 
-def _contents(path: object, options: Options) -> tuple[str, list[Content]]:
-    name, opened = open_file(path, options)
-    return name, [opened] if isinstance(opened, pd.DataFrame) else list(opened)
-
-
 def _table(content: Content, name: str, options: Options) -> Table:
     if isinstance(content, Grid):
-        return widened(find_table(content, options))
-    return widened(frame_table(content, name, options))
+        table = find_table(content, options)
+    elif isinstance(content, Stored):
+        table = stored_table(content, name, options)
+    else:
+        table = frame_table(content, name, options)
+    return widened(table, options.value_column)
 
 
 def _chosen_sheets(parts: list[Part], name: str, options: Options) -> list[Part]:

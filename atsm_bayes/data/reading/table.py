@@ -47,6 +47,8 @@ class Table:
     corner: str = ""  # what heads the row of labels, such as "years:"
     sheet: str = ""
     delimiter: str = ""
+    file_stem: str = ""  # if the file holds nothing else
+    usually_decimal: bool = False  # in this format
 
     def locate(self, row: int, column: Column) -> str:
         """A cell's place, for a message."""

@@ -36,7 +36,8 @@ def text_grid(content: bytes, name: str, options: Options) -> Grid:
     encoding = options.encoding or _detect_encoding(content, name)
 
     def lines() -> Iterator[str]:
-        stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline=None)
+        errors = "replace" if encoding == "utf-8" and options.encoding is None else "strict"
+        stream = io.TextIOWrapper(io.BytesIO(content), encoding, errors, newline=None)
         return (line.lstrip("\ufeff").replace("\0", "") for line in stream)
 
     try:
@@ -65,12 +66,15 @@ def _detect_encoding(content: bytes, name: str) -> str:
             return encoding
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start)) > 2 + len(start) / 50:
         raise DataError(
-            f"{name} is neither text, a workbook nor Parquet: unpack it, or save it as CSV."
+            f"{name} is neither text nor in a format that is read: unpack it, or save it as CSV."
         )
     if content.isascii() or _decoded(content, "utf-8") is not None:
         return "utf-8"
     foreign = (line for line in content.splitlines() if not line.isascii())
-    return _code_page(b"\n".join(islice(foreign, 200)))
+    sample = b"\n".join(islice(foreign, 200))
+    # Another encoding is seldom valid UTF-8 by chance, so a few bad bytes are strays.
+    letters = re.sub(r"[\x00-\x7f]", "", sample.decode(errors="replace"))
+    return "utf-8" if 4 * letters.count("\ufffd") < len(letters) else _code_page(sample)
 
 
 def _code_page(sample: bytes) -> str:
@@ -78,6 +82,9 @@ def _code_page(sample: bytes) -> str:
     for page in _ASIAN_PAGES:
         if re.search(r"\d ?[年년]", _decoded(sample, page) or ""):
             return page
+    # A whole word with one capital is Russian: no other page has such runs of these bytes.
+    if re.search(rb"(?<![\w\x80-\xff])[\xc0-\xdf][\xe0-\xff]{4,}(?![\w\x80-\xff])", sample):
+        return "cp1251"
     # Western text has only the odd accent among plain letters.
     if not re.search(rb"[\x80-\xff]{3}", sample) and _decoded(sample, "cp1252") is not None:
         return "cp1252"

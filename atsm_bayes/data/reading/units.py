@@ -101,6 +101,13 @@ def _infer(table: Table, values: np.ndarray, stated: frozenset[Units]) -> Units:
             f"{span}, and the file speaks of {' and '.join(sorted(stated))}: "
             f"pass {spell('units', 'percent', 'decimal', 'basis_points')}."
         )
+    if fits["decimal"] and table.usually_decimal and typical > 0.01 and high < 0.25:
+        notify(
+            f"{span}: took them as decimals, as is usual in this format. "
+            f"Pass {spell('units', 'percent')} if they are not."
+        )
+        table.record.note("units", "decimal, as is usual in this format")
+        return "decimal"
     if fits["decimal"]:
         raise DataError(
             f"{span}, so they could be decimals or percent: "

@@ -80,7 +80,7 @@ def _contents(source: object, reading: Reading) -> list[Content]:
         )
     reading.name, opened = open_file(source, Options())
     reading.file_stem = Path(reading.name).stem
-    return [opened] if isinstance(opened, pd.DataFrame) else list(opened)
+    return [each if isinstance(each, Grid) else each.frame for each in opened]
 
 
 def _forecasts(content: Content, reading: Reading, is_spf: bool) -> Iterator[Forecast]:

@@ -37,7 +37,10 @@ class Variable(NamedTuple):
         """The name, with any conversion."""
         if self.yield_type == "discount":
             return f"{self.name}, converted from a discount basis"
-        if self.compounding in ("annual", "simple") or self[2:] == ("zero", "semiannual"):
+        if self.compounding in ("annual", "simple", "actual/360") or self[2:] == (
+            "zero",
+            "semiannual",
+        ):
             return f"{self.name}, converted from {self.compounding} compounding"
         return self.name
 

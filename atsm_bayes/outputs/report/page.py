@@ -82,6 +82,7 @@ def render(
         fit=fit,
         last_date=f"{fit.data.as_of[-1]:%Y-%m-%d}",
         forecast_date=last_forecast_day(fit.data, forecast),
+        caveats=words.caveats(fit),
         unfinished=words.unfinished(fit),
         lead=words.lead(fit, forecast),
         rows=rows,

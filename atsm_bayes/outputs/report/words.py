@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from atsm_bayes.data.quoting import last_forecast_day, month_span
+from atsm_bayes.data.quoting import assumed_type, last_forecast_day, month_span
 from atsm_bayes.outputs.analysis.bands import quantile_array
 from atsm_bayes.outputs.analysis.history import latest_parts
 from atsm_bayes.outputs.analysis.short_rate import is_bounded
@@ -68,6 +68,13 @@ def unfinished(fit: FitOutputs) -> list[str]:
         f"The last {period} is unfinished: its yields are of {fit.data.as_of[-1]:%Y-%m-%d}, and "
         f"forecasts are for whole {period}s after that day."
     ]
+
+
+def caveats(fit: FitOutputs) -> list[str]:
+    """What may be amiss with the kind of rates that were read."""
+    rates = fit.data.inferred.get("rates")
+    sentences = assumed_type(fit.data), rates and f"The data are not nominal yields, but {rates}."
+    return [sentence for sentence in sentences if sentence]
 
 
 def _quoted(fit: FitOutputs) -> str:
