@@ -5,6 +5,7 @@ nav:
   - notebooks.md
   - Using it:
       - data.md
+      - downloads.md
       - priors.md
       - sampling.md
       - estimators.md

@@ -1,5 +1,6 @@
-"""Data that ship with the library. docs/data.md describes them and credits their sources."""
+"""Data that ship with the library, and publishers' latest. The manual credits their sources."""
 
 from atsm_bayes.data.datasets import us_treasury
+from atsm_bayes.data.downloads.panels import download
 
-__all__ = ["us_treasury"]
+__all__ = ["download", "us_treasury"]

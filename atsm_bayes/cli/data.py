@@ -38,7 +38,7 @@ def data(
     say(f"\n{_by_maturity(panel)}")
     if surveys is not None:
         say(f"\n{_by_variable(surveys)}")
-    if source.files or source.surveys:
+    if source.is_given or source.surveys:
         say("\n".join(_reading(panel)))
     if out is None:
         say("\nAdd --out DIR for a plot and a tidy CSV file.")

@@ -40,7 +40,7 @@ def _options(panel: str, *rows: tuple[str, Any, str | None, str]) -> list[inspec
     parameters = []
     for name, kind, metavar, text in rows:
         flag = "--" + name.replace("_", "-")
-        if kind is bool:
+        if flag in OPPOSITES:
             flag += f"/{OPPOSITES[flag]}"
         option = typer.Option(
             flag, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
@@ -71,6 +71,13 @@ _SELECTION = _options(
         "A file of survey forecasts. Repeat it for several. To say what one forecasts, write "
         "inflation=FILE.",
     ),
+)
+_DOWNLOAD = _options(
+    "Downloading, in place of FILE",
+    ("source", str, "NAME", "A publisher's latest: us, euro-area, germany, japan, uk or canada."),
+    ("extra", list[str], "NAME", "Another of its files, for us tips or cpi. Repeatable."),
+    ("url", list[str], "FILE=ADDRESS", "Another address, such as yields=https://... Repeatable."),
+    ("offline", bool, None, "Use the last download, and not the network."),
 )
 _READING = _options(
     "Reading the file (inferred if left out)",
@@ -110,6 +117,12 @@ class Source:
     end: str | None = None
     maturities: str | None = None
     surveys: Sequence[str] = ()
+    download: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the yields are the user's choice, and not a command's default."""
+        return bool(self.files or self.download)
 
     def months(self) -> list[float] | None:
         """The maturities asked for, if any were."""
@@ -154,12 +167,35 @@ class Source:
                     f"{spell(stray[0])} goes with a file of yields, and none was "
                     "given: name the file, or leave the option out."
                 )
-            return default()
+            return self._downloaded() if self.download else default()
+        if self.download:
+            raise SpecificationError(
+                f"{spell(next(iter(self.download)))} is for a download: leave it or FILE out."
+            )
         if "columns" in options:
             options["columns"] = _column_maturities(options["columns"], self.files)
         panel = read_yields(self.files, **options)
         if guess := assumed_type(panel):
             say(f"Note: {guess} If that is wrong, pass {spell('yield_type')}.", error=True)
+        return panel
+
+    def _downloaded(self) -> "YieldPanel":
+        from atsm_bayes.data.downloads.panels import START, download
+
+        if "source" not in self.download:
+            raise SpecificationError(f"{spell(next(iter(self.download)))} needs --source: add it.")
+        urls = [text.partition("=")[::2] for text in self.download.get("url", ())]
+        if not all(url and name.isidentifier() for name, url in urls):
+            raise SpecificationError("Cannot read --url: write it as in yields=https://...")
+        panel = download(
+            self.download["source"],
+            maturities=self.months(),
+            extras=self.download.get("extra", ()),
+            urls=dict(urls),
+            offline="offline" in self.download,
+            start=self.start or START,
+        )
+        say(f"Note: From {panel.inferred['source']}.", error=True)
         return panel
 
 
@@ -171,7 +207,7 @@ def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(_FILES)
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
-    parameters += _SELECTION + _READING
+    parameters += _SELECTION + _DOWNLOAD + _READING
 
     @functools.wraps(command)
     def with_source(**given: Any) -> None:
@@ -179,7 +215,9 @@ def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
             values = {parameter.name: given.pop(parameter.name, None) for parameter in group}
             return {name: value for name, value in values.items() if value not in (None, [])}
 
-        source = Source(tuple(given.pop("files", None) or ()), take(_READING), **take(_SELECTION))
+        files = tuple(given.pop("files", None) or ())
+        download = {name: value for name, value in take(_DOWNLOAD).items() if value is not False}
+        source = Source(files, take(_READING), **take(_SELECTION), download=download)
         command(source=source, **given)
 
     with_source.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -26,6 +26,7 @@ CHOICES = {
 }
 
 OPPOSITES = {"--dayfirst": "--monthfirst", "--averaged": "--not-averaged"}
+_FLAGS = {"urls": "--url", "extras": "--extra"}  # Each is repeated for several.
 
 _as_flags = ContextVar("as_flags", default=False)
 
@@ -65,7 +66,7 @@ def spell(name: str, *values: object) -> str:
     """An option as its user types it: units='percent' in Python, --units percent in a shell."""
     if not _as_flags.get():
         return " or ".join(f"{name}={value!r}" for value in values) or f"{name}="
-    flag = "--" + name.replace("_", "-")
+    flag = _FLAGS.get(name) or "--" + name.replace("_", "-")
     return " or ".join(_with_value(flag, value) for value in values) or flag
 
 

@@ -37,6 +37,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from None
 
 
+def cache_folder() -> Path:
+    """Where files are kept between runs."""
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("ATSM_CACHE_DIR") or user_cache_path("atsm-bayes"))
+
+
 def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -28,6 +28,10 @@ _MOST_HEADER_ROWS = 30
 _MOST_NOTE_ROWS = 300
 
 
+class NoRowsError(NoTableError):
+    """A file or sheet has no row with a date and a number."""
+
+
 def find_table(grid: Grid, options: Options) -> Table:
     """The one table of dated rows in a grid."""
     grid, date = _with_dates_down(grid, options)
@@ -92,7 +96,7 @@ def _with_dates_down(grid: Grid, options: Options) -> tuple[Grid, int]:
         return grid.transposed(), across[0]
     if down is None:
         named = "" if options.date_column is None else f" headed {options.date_column!r}"
-        raise NoTableError(
+        raise NoRowsError(
             f"Found no column of dates{named} in {grid.source}, which begins "
             f"{shortened(listing(_texts(grid, 0)))!r}: give it rows with dates like 2024-01-31."
         )
@@ -111,7 +115,7 @@ def _body_rows(grid: Grid, date: int) -> np.ndarray:
     candidates = np.flatnonzero(dated).tolist()
     first = next((row for row in candidates if _count_numbers(grid, date, row)), None)
     if first is None:
-        raise NoTableError(f"{grid.source} has no numbers beside its dates: fill in the table.")
+        raise NoRowsError(f"{grid.source} has no numbers beside its dates: fill in the table.")
     last = next(row for row in candidates[::-1] if _count_numbers(grid, date, row))
     # A date on its own is a holiday if it adjoins the table, and otherwise a note.
     while first > 0 and dated[first - 1]:

@@ -1,0 +1,136 @@
+"""A panel from a publisher's current files."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from atsm_bayes.data.cells import folded
+from atsm_bayes.data.downloads.fetching import address, obtain
+from atsm_bayes.data.downloads.formats import joined
+from atsm_bayes.data.downloads.publishers import ALIASES, PUBLISHERS, Published
+from atsm_bayes.data.frequency import align, infer_frequency
+from atsm_bayes.data.notes import ReadingNotes
+from atsm_bayes.data.options import spell
+from atsm_bayes.data.panel import YieldPanel
+from atsm_bayes.data.surveys.attach import with_surveys
+from atsm_bayes.errors import SpecificationError, notify, unknown_name
+from atsm_bayes.support.files import cache_folder
+
+START = "1990"
+# Canada's curve comes out weekly and two weeks late, and that is the slowest.
+_STALE = pd.Timedelta(days=35)
+
+
+def download(
+    name: str,
+    *,
+    start: object = START,
+    maturities: Iterable[float | str] | None = None,
+    extras: Iterable[str] = (),
+    urls: Mapping[str, str] | None = None,
+    offline: bool = False,
+    cache: str | os.PathLike[str] | None = None,
+    timeout: float = 120.0,
+) -> YieldPanel:
+    """Fetch a publisher's latest yields, ready to fit.
+
+    If a download fails, is cut short or has changed its layout, the last good copy is taken, with
+    a warning that gives its date. With no such copy, `DataError` is raised.
+
+    Parameters
+    ----------
+    name
+        "us", which comes with surveys, "euro-area", "germany", "japan", "uk" or "canada".
+    start
+        The first date to keep, or None for all.
+    maturities
+        In months. By default, up to eight of them from 3 months to 10 years.
+    extras
+        More files of the source, as macro series. "us" has "cpi", the price index, and "tips",
+        real zero yields named as in `tips_m60`.
+    urls
+        Other addresses, by the names of the source's files, as in `{"yields": "https://..."}`.
+    offline
+        Use the cache alone.
+    cache
+        The folder for downloads. By default it is in ATSM_CACHE_DIR, or the user's cache.
+    timeout
+        The seconds for which a server may be silent.
+
+    Returns
+    -------
+    YieldPanel
+        Daily, continuously compounded zero yields, in percent a year. `inferred["source"]` says
+        where each file came from, and when.
+    """
+    key = folded(name).replace(" ", "-").replace("_", "-")
+    if (key := ALIASES.get(key, key)) not in PUBLISHERS:
+        raise unknown_name("source", name, PUBLISHERS)
+    if not (isinstance(timeout, int | float) and 0 < timeout < 1e6):
+        raise SpecificationError(f"timeout={timeout!r} is not valid: give a number of seconds.")
+    publisher, files = PUBLISHERS[key], _files(key, extras, urls or {})
+    folder = (cache_folder() / "downloads" if cache is None else Path(cache).expanduser()) / key
+    copies = {part: obtain(part, file, folder, offline, timeout) for part, file in files.items()}
+
+    def holding(what: str) -> list[str]:
+        return [part for part, file in files.items() if file.holds == what]
+
+    record = ReadingNotes({"source": [publisher.credit]})
+    for part, copy in copies.items():
+        record.note("source", f"{address(files[part].url)}, downloaded on {copy.fetched}")
+    yields = joined([copies[part].values for part in holding("yields")])
+    series = [_on_days(copies[part].values, yields.index) for part in holding("extra")]
+    panel = YieldPanel(
+        yields=yields,
+        macro=pd.concat([yields.iloc[:, :0], *series], axis=1),
+        frequency="daily",
+        yield_type="zero",
+        compounding="continuous",
+        averaged=False,
+        record=record,
+    ).select(start, maturities=publisher.maturities if maturities is None else maturities)
+    _tell_of_gaps(panel, key)
+    return with_surveys(panel, [copies[part].path for part in holding("surveys")])
+
+
+def _files(source: str, extras: Iterable[str], urls: Mapping[str, str]) -> dict[str, Published]:
+    files = dict(PUBLISHERS[source].files)
+    offered = [name for name, file in files.items() if file.holds == "extra"]
+    extras = [extras] if isinstance(extras, str) else list(extras)
+    for extra in extras:
+        if not offered:
+            raise SpecificationError(f"{source!r} has no extra files: leave out {spell('extras')}.")
+        if extra not in offered:
+            raise unknown_name("extra", extra, offered)
+    if not isinstance(urls, Mapping):
+        raise SpecificationError(f"Give urls by the files' names, which are {', '.join(files)}.")
+    for name, url in urls.items():
+        if name not in files:
+            raise unknown_name(f"file of {source!r}", name, files)
+        if not (isinstance(url, str) and re.match(r"(?i)https?://[^\s\[\]]+$", url)):
+            raise SpecificationError(
+                f"The address of {name!r} must begin with https:// or http://. "
+                "To read a file on disk, give it as the yields."
+            )
+        files[name] = files[name]._replace(url=url)
+    return {name: file for name, file in files.items() if name not in offered or name in extras}
+
+
+def _on_days(series: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
+    own = infer_frequency(series.index)
+    return series.reindex(days) if own == "daily" else align(series, own, days, "daily")
+
+
+def _tell_of_gaps(panel: YieldPanel, source: str) -> None:
+    days = panel.dates
+    if pd.Timestamp.now() - days[-1] > _STALE:
+        notify(f"The yields of {source!r} end on {days[-1]:%Y-%m-%d}: check that they are current.")
+    elif len(days) > 1 and (gaps := days[1:] - days[:-1]).max() > pd.Timedelta(days=20):
+        last = gaps.argmax()
+        notify(
+            f"The yields of {source!r} skip from {days[last]:%Y-%m-%d} to "
+            f"{days[last + 1]:%Y-%m-%d}: one of its files may be out of date."
+        )

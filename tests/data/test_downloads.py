@@ -1,0 +1,191 @@
+import time
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from atsm_bayes.cli import main
+from atsm_bayes.data.downloads import formats
+from atsm_bayes.data.downloads.publishers import PUBLISHERS
+from atsm_bayes.datasets import download
+from atsm_bayes.errors import AtsmWarning, DataError, SpecificationError, StorageError
+from atsm_bayes.support.limits import LIMITS
+from tests.helpers import publishers
+from tests.helpers.publishers import DAYS, zero
+from tests.helpers.shared_data import shared_file
+
+files = cache(publishers.files)
+
+
+@pytest.fixture
+def server(monkeypatch):
+    with publishers.serving(files(), monkeypatch) as server:
+        yield server
+
+
+@pytest.fixture
+def get(server, tmp_path):
+    def get(source, **options):
+        return download(source, **{"urls": server.urls(source), "cache": tmp_path} | options)
+
+    return get
+
+
+def kept(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("source", PUBLISHERS)
+def test_each_source_gives_the_curve_behind_its_files(source, get, server, capfd):
+    panel = get(source)
+    assert (panel.frequency, panel.yield_type, panel.compounding) == ("daily", "zero", "continuous")
+    assert list(panel.dates) == list(DAYS)
+    # Japan's half-year coupons are discounted at an interpolated rate.
+    tolerance = 5e-3 if source == "japan" else 1e-9
+    np.testing.assert_allclose(panel.yields, zero(list(panel.maturities)), atol=tolerance)
+    assert (panel.surveys is not None, panel.macro) == (source == "us", None)
+    assert not {"/us/tips", "/us/cpi"} & set(server.requests)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_extras_become_macro_series(get):
+    macro = get("us", extras=["tips", "cpi"]).macro
+    assert list(macro) == ["tips_m60", "tips_m120", "cpi"]
+    np.testing.assert_allclose(macro["tips_m60"], zero([60])[60])
+    assert macro["cpi"].dropna().iloc[-1] == 311
+    assert macro["cpi"].last_valid_index().month == DAYS[-30].month
+
+
+def test_the_feds_own_parameters_give_a_short_end(monkeypatch):
+    monkeypatch.setattr(formats, "_LONG", (12, 84))  # Its first days reach seven years.
+    path = shared_file("../publisher-files/feds200628.csv")
+    yields, first = formats.gsw(path), pd.read_csv(path, skiprows=9).iloc[0]
+    # The average, over the first quarter, of the first day's instantaneous forward curve.
+    level, slope, hump, tau = first[["BETA0", "BETA1", "BETA2", "TAU1"]]
+    x = np.linspace(0, 0.25, 10_001) / tau
+    forwards = level + (slope + hump * x) * np.exp(-x)
+    assert yields.iloc[0][3] == pytest.approx(forwards.mean(), abs=1e-4)
+
+
+def whole():
+    return files()["/canada/yields"]
+
+
+FAILURES = {
+    "answered 503": lambda handler: handler.send_error(503),
+    "connection failed": lambda handler: None,
+    "no answer for 0.2 s": lambda handler: time.sleep(0.3),
+    "transfer was cut short": lambda handler: handler.send(whole()[:5000], len(whole())),
+    "last line is incomplete": lambda handler: handler.send(whole()[:-30]),
+    "web page": lambda handler: handler.send(b"<!DOCTYPE html><p>We have moved."),
+    "is empty": lambda handler: handler.send(b"", 0),
+    "names a maturity": lambda handler: handler.send(
+        whole().replace(b"ZC", b"V").replace(b"YR", b"")
+    ),
+    "lacks the latest yields at 120": lambda h: h.send(whole().replace(b"ZC1000", b"ZC1100")),
+    "holds forward rates": lambda h: h.send(whole().replace(b"YR", b" years forward")),
+    "are weekly": lambda handler: handler.send(b"".join(whole().splitlines(keepends=True)[::5])),
+}
+
+
+@pytest.mark.parametrize("cause", FAILURES)
+def test_a_failure_gives_an_error_or_the_dated_copy(cause, get, server, tmp_path):
+    timeout = 0.2 if "no answer" in cause else 60
+    server.files["/canada/yields"] = FAILURES[cause]
+    with pytest.raises(DataError, match=f"{cause}.*no earlier copy.*urls="):
+        get("canada", timeout=timeout)
+    assert not kept(tmp_path)
+
+    server.files["/canada/yields"] = whole()
+    good, before = get("canada"), kept(tmp_path)
+    day = good.inferred["source"].split("downloaded on ")[1]
+    server.files["/canada/yields"] = FAILURES[cause]
+    with pytest.warns(AtsmWarning, match=f"{cause}.*downloaded on {day}"):
+        pd.testing.assert_frame_equal(get("canada", timeout=timeout).yields, good.yields)
+    assert kept(tmp_path) == before
+
+
+def test_a_history_may_grow_but_not_shrink(get, server, tmp_path):
+    lines = whole().splitlines(keepends=True)
+    server.files["/canada/yields"] = b"".join(lines[:-1])
+    assert get("canada").dates[-1] == DAYS[-2]
+    server.files["/canada/yields"] = whole()
+    assert get("canada").dates[-1] == DAYS[-1]
+    for fewer in (lines[:-1], lines[:1] + lines[20:]):
+        server.files["/canada/yields"] = b"".join(fewer)
+        with pytest.warns(AtsmWarning, match="and had 880"):
+            assert len(get("canada").dates) == len(DAYS)
+    assert list(kept(tmp_path).values()) == [whole()]
+
+
+def test_a_first_download_that_ends_long_ago_is_flagged(get, server):
+    server.files["/canada/yields"] = b"".join(whole().splitlines(keepends=True)[:40])
+    with pytest.warns(AtsmWarning, match=f"end on {DAYS[38]:%Y-%m-%d}"):
+        get("canada")
+
+
+@pytest.mark.parametrize("path", ["/uk/yields", "/us/surveys", "/euro-area/yields"])
+def test_half_a_file_of_no_stated_length_is_refused(path, get, server):
+    half = files()[path][: len(files()[path]) // 2].rpartition(b"\n")[0] + b"\n"
+    server.files[path] = lambda handler: handler.send(half)
+    with pytest.raises(DataError, match="cut short or has changed"):
+        get(path.split("/")[1])
+
+
+def test_a_month_may_have_no_yields_yet(get, server):
+    server.files["/japan/latest"] = publishers.jgb(slice(0), "Interest Rate (May 2031)")
+    server.files["/uk/latest"] = publishers.gilts(current=slice(0))
+    assert get("japan").dates[-1] == get("uk").dates[-1] == DAYS[-6]
+
+
+def test_a_download_stops_at_the_limit(get, monkeypatch):
+    monkeypatch.setitem(LIMITS, "file", LIMITS["file"]._replace(most=1000))
+    with pytest.raises(DataError, match="Too many bytes"):
+        get("canada")
+
+
+def test_offline_asks_nothing_of_the_server(get, server):
+    with pytest.raises(DataError, match="no copy"):
+        get("canada", offline=True)
+    get("canada")
+    assert len(get("canada", offline=True).dates) == len(DAYS)
+    assert server.requests == ["/canada/yields"]
+
+
+def test_a_password_is_not_recorded(get, server):
+    url = server.urls("canada")["yields"].replace("//", "//me:secret@")
+    assert "secret" not in str(get("canada", urls={"yields": url}).inferred)
+
+
+def test_bad_arguments_are_refused(get, tmp_path):
+    for options, message in (
+        ({"extras": ["gdp"]}, "tips, cpi"),
+        ({"urls": {"curve": "http://127.0.0.1/"}}, "yields, surveys"),
+        ({"urls": {"yields": "curve.csv"}}, "must begin with"),
+        ({"timeout": 0}, "seconds"),
+    ):
+        with pytest.raises(SpecificationError, match=message):
+            get("us", offline=True, **options)
+    with pytest.raises(SpecificationError, match="Did you mean 'canada'"):
+        download("canda", offline=True)
+    (tmp_path / "file").touch()
+    with pytest.raises(StorageError, match="ATSM_CACHE_DIR"):
+        get("canada", cache=tmp_path / "file")
+
+
+def test_the_command_takes_a_source(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("ATSM_CACHE_DIR", str(tmp_path))
+
+    def run(*arguments):
+        with pytest.raises(SystemExit):
+            main(["data", *arguments])
+        return "".join(capsys.readouterr())
+
+    shown = run(*server.flags("us"), "--extra", "cpi", "--maturities", "3,4Y")
+    for text in ("3, 48 (months)", "Macro       cpi", "Surveys", "Philadelphia Fed", "downloaded"):
+        assert text in shown
+    assert len(kept(tmp_path / "downloads")) == 3
+    assert "leave out --offline" in run(*server.flags("uk"), "--offline")
+    assert "leave it or FILE out" in run("curve.csv", *server.flags("uk"))
+    assert "needs --source" in run("--offline")
