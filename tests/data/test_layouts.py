@@ -132,3 +132,13 @@ def test_a_stray_byte_and_a_cyrillic_page(read, write):
     assert list(read_yields(write("date,1Y,Инфляция" + TWO, encoding="cp1251")).macro) == [
         "Инфляция"
     ]
+
+
+def test_sheets_named_by_maturity_join_unless_there_is_a_curve(workbook):
+    def sheet(*labels):
+        return [["date", *labels], *([f"2020-01-{d}", *[d / 10] * len(labels)] for d in (29, 30))]
+
+    apart = workbook(**{"2Y": sheet("value"), "10Y": sheet("value")})
+    assert list(read_yields(apart).maturities) == [24, 120]
+    panel = read_yields(workbook(**{"curve": sheet("2Y", "5Y"), "3M rate": sheet("libor")}))
+    assert (list(panel.maturities), list(panel.macro)) == ([24, 60], ["libor"])

@@ -47,6 +47,7 @@ def lone_series(
         if months := _months_of_yield(text):
             named[0].descriptions = [*named[0].descriptions, text]
             table.record.note("columns", f"the maturity from {shortened(text, 80)!r}")
+            table.titled = True
             return named[0], months
     return None
 

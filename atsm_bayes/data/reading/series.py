@@ -148,11 +148,13 @@ def _quotation(
     found = _stated_compounding(table, quotes, yield_type or "zero")
     if options.compounding or not found:
         return yield_type, None
-    if found[0] not in COMPOUNDINGS[yield_type or "zero"]:
+    too_long = found[0] == "actual/360" and quotes[-1].months > 12
+    if too_long or found[0] not in COMPOUNDINGS[yield_type or "zero"]:
         if yield_type != "discount":  # Whatever is said of its days, that basis is one convention.
             notify(
-                f"{table.source} says {shortened(found[1], 110)!r}, but {yield_type} yields have "
-                f"no {found[0]} compounding, so that is left aside: check {spell('yield_type')}."
+                f"{table.source} says {shortened(found[1], 110)!r}, but these yields can have "
+                f"no {found[0]} compounding, so that is left aside: check {spell('yield_type')} "
+                f"and {spell('compounding')}."
             )
         return yield_type, None
     table.record.note("compounding", f"{found[0]}, going by {shortened(found[1], 110)!r}")

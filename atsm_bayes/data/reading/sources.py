@@ -57,6 +57,8 @@ def file_parts(path: object, options: Options) -> list[Part]:
             f"pass {spell('sheet')} to learn what one of them lacks."
         )
     nominal = [part for part in parts if part.nature is None] or parts
+    # Beside a whole curve, a sheet of one rate is another series.
+    nominal = [part for part in nominal if not tables[part].titled] or nominal
     for part in parts:
         if part not in nominal and part.nature and part.nature[1] in tables[part].notes:
             ignored[f"sheet {part.sheet!r}"] = "not nominal yields"

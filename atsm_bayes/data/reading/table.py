@@ -48,6 +48,7 @@ class Table:
     sheet: str = ""
     delimiter: str = ""
     file_stem: str = ""  # if the file holds nothing else
+    titled: bool = False  # whether its one maturity comes from a title
     usually_decimal: bool = False  # in this format
 
     def locate(self, row: int, column: Column) -> str:
