@@ -10,6 +10,7 @@ nav:
       - sampling.md
       - estimators.md
       - outputs.md
+      - daily.md
       - surveys.md
       - lower-bound.md
       - predictive-checks.md

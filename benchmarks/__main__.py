@@ -6,6 +6,7 @@ import sys
 FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soegner")
 PAGES = {
     "performance": ["command", "speed", "efficiency", "workers", "backtest"],
+    "daily": ["daily"],
     "surveys": ["premia"],
     "lower-bound": ["lower_bound"],
     "reliability": ["calibration", "robustness", "seeds"],

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api import storage
@@ -16,7 +17,8 @@ from atsm_bayes.inference.bridge import Estimate
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.samplers.evidence import log_marginal_likelihood
 from atsm_bayes.outputs.analysis import updating
-from atsm_bayes.outputs.fit_outputs import Caption, FitOutputs
+from atsm_bayes.outputs.analysis.daily import daily, to_last_quote
+from atsm_bayes.outputs.fit_outputs import Caption, FitOutputs, Maturities
 from atsm_bayes.outputs.plots import draw
 from atsm_bayes.support.checks import generator, whole_number
 from atsm_bayes.support.files import replacing
@@ -99,6 +101,36 @@ class Fit(FitOutputs):
             _details=self._details | {"update": evidence},
         )
 
+    def daily(
+        self,
+        days: YieldPanel,
+        maturities: Maturities = None,
+        *,
+        dynamics: str | None = None,
+        draws: int | None = None,
+    ) -> xr.Dataset:
+        """The term premium on each day, from a monthly or quarterly fit and with no refit.
+
+        A day's figures use that day's yields and the periods that had finished by then.
+
+        Parameters
+        ----------
+        days
+            Daily or weekly yields, within the fit's dates or beyond them.
+        maturities, dynamics
+            As in `term_premium`.
+        draws
+            The most to use from each chain. By default, 200 from all of them.
+
+        Returns
+        -------
+        xarray.Dataset
+            `term_premium` = `yields` - `expected_short_rate`, by date and maturity, in percent a
+            year, and with a lower bound the `shadow_rate`. Draws vary only with the parameters.
+        """
+        extend = self._model._specification.extended
+        return daily(self._draws, extend, days, maturities, dynamics, draws)
+
     def _problem(self) -> Problem:
         fitted = self._fitted_panel
         return self._model._specification.problem(fitted, with_prior=self.kind != "estimate")
@@ -156,11 +188,16 @@ class Fit(FitOutputs):
         title: str | None = None,
         horizon: int = 12,
         seed: int | None = 0,
+        days: YieldPanel | None = None,
     ) -> None:
-        """Write one self-contained HTML page. It replaces any file at `path`."""
+        """Write one self-contained HTML page. It replaces any file at `path`.
+
+        With daily yields as `days`, it leads with their last day and its changes.
+        """
         from atsm_bayes.outputs.report.page import render
 
-        page = render(self, self.forecast(horizon, seed=seed), title)
+        parts = None if days is None else self.daily(to_last_quote(self.data, days))
+        page = render(self, self.forecast(horizon, seed=seed), title, daily=parts)
         with replacing(path) as temporary:
             temporary.write_text(page, encoding="utf-8")
 

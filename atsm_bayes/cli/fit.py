@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.cli import choices
+from atsm_bayes.cli.daily import DAILY_FILES, daily_parts, write_daily
 from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
 from atsm_bayes.cli.output import (
     Overwrite,
@@ -22,6 +23,7 @@ from atsm_bayes.cli.reading import Source, takes_panel
 
 if TYPE_CHECKING:
     from atsm_bayes.api.fit import Fit
+    from atsm_bayes.data import YieldPanel
 
 _FILES = (
     *("fit.nc", "summary.csv", "term_premium.csv", "term_premium.png"),
@@ -29,6 +31,7 @@ _FILES = (
     *("expected_path.csv", "expected_path.png", "surveys.png"),
     *("shadow_rate.csv", "shadow_rate.png", "liftoff.csv", "liftoff.png"),
     *FORECAST_FILES,
+    *DAILY_FILES,
 )
 
 
@@ -73,14 +76,15 @@ def fit(
     result.save(out / "fit.nc")
     for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
         (out / name).unlink(missing_ok=True)
-    _write_results(result, out, horizon, seed)
+    _write_results(result, data, out, horizon, seed)
 
 
-def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
+def _write_results(result: "Fit", data: "YieldPanel", out: Path, horizon: int, seed: int) -> None:
     import pandas as pd
 
     from atsm_bayes.outputs.analysis.bands import quantiles
     from atsm_bayes.outputs.report.page import render, short_rate_plots
+    from atsm_bayes.outputs.report.today import today
     from atsm_bayes.outputs.report.words import headline, verdict
 
     def write_by_date(table: pd.DataFrame, name: str) -> None:
@@ -96,8 +100,9 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     path["long_run"] = path["long_run"].broadcast_like(path["mean"])
     write_csv(stacked(path.transpose("chain", "draw", "horizon")), out / "expected_path.csv")
     if "shadow-rate" in kinds:
-        write_by_date(stacked(result.shadow_rate()), "shadow_rate.csv")
-        chance = result.liftoff(seed=seed)["lifted"].mean(("chain", "draw"))
+        shadow, liftoff = result._at_the_bound
+        write_by_date(stacked(shadow), "shadow_rate.csv")
+        chance = liftoff["lifted"].mean(("chain", "draw"))
         write_csv(chance.to_dataframe("probability"), out / "liftoff.csv")
     write_by_date(quantiles(result.factors()["factors"]), "factors.csv")
     # One maturity at a time: a panel can have hundreds.
@@ -109,6 +114,10 @@ def _write_results(result: "Fit", out: Path, horizon: int, seed: int) -> None:
     }
     forecast = result.forecast(horizon, seed=seed)
     images |= write_forecast(result, forecast, out)
-    write_bytes(render(result, forecast, None, images).encode(), out / "report.html")
+    if (daily := daily_parts(result, data)) is not None:
+        write_daily(daily, out)
+    write_bytes(render(result, forecast, None, images, daily).encode(), out / "report.html")
     say("\n".join([*verdict(result), "", *headline(result, premium, forecast)]))
+    if daily is not None:
+        say(f"\n{today(daily).text()}")
     say(f"\nResults are in {out}: open report.html first.")

@@ -7,8 +7,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from atsm_bayes.cli import choices
-from atsm_bayes.cli.output import Overwrite, Seed, claim, say, with_days, write_csv, write_figure
+from atsm_bayes.cli.daily import DAILY_FILES, daily_parts, write_daily
+from atsm_bayes.cli.output import (
+    Overwrite,
+    Seed,
+    claim,
+    say,
+    with_days,
+    write_bytes,
+    write_csv,
+    write_figure,
+)
 from atsm_bayes.cli.reading import Source, takes_panel
+from atsm_bayes.data.options import spelt_as_flags
 from atsm_bayes.errors import ConvergenceWarning, notify
 
 if TYPE_CHECKING:
@@ -52,6 +63,29 @@ def _scenario(items: list[str] | None) -> dict[str, Any] | None:
     return paths or None
 
 
+def _refreshed(fit: "Fit", source: Source) -> tuple["Fit", "xr.Dataset | None"]:
+    """The fit after the source's later dates, and its daily figures if the source is daily."""
+    from atsm_bayes.data.extension import NothingNewError
+    from atsm_bayes.outputs.analysis.daily import serves
+
+    if "source" in source.download:  # Its default maturities need not be those fitted.
+        source = replace(source, download=source.download | {"fitted": list(fit.data.maturities)})
+    new = source.load(lambda: fit.data)
+    periods = new
+    if fit.data.averaged and serves(fit.data, new):
+        notify("Took averages of the daily data, as the fit is of averages.")
+        periods = new.resample(fit.data.frequency, mean=True)  # type: ignore[arg-type]
+    with spelt_as_flags():
+        try:
+            updated = fit.update(periods)
+        except NothingNewError:
+            if not serves(fit.data, new):
+                raise
+            notify(f"The data have nothing later than the fit's {fit.data.as_of[-1]:%Y-%m-%d}.")
+            updated = fit
+    return updated, daily_parts(fit, new)
+
+
 @takes_panel
 def forecast(
     fit: choices.FitFile,
@@ -69,23 +103,34 @@ def forecast(
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Forecast yields and macro series from a saved fit. A FILE adds later dates."""
+    """Forecast yields and macro series from a saved fit. A FILE adds later dates or days."""
     from atsm_bayes.api.model import load
     from atsm_bayes.data.quoting import last_forecast_day
     from atsm_bayes.outputs.analysis.bands import quantiles
+    from atsm_bayes.outputs.report.page import render
+    from atsm_bayes.outputs.report.today import today
     from atsm_bayes.outputs.report.words import unfinished
 
     loaded = load(choices.fit_path(fit))
     # Here --maturities are those to forecast, which need not be in any file.
     months, source = source.months(), replace(source, maturities=None)
+    daily = None
     if source != Source():
-        loaded = loaded.update(source.load(lambda: loaded.data))
+        loaded, daily = _refreshed(loaded, source)
     for problem in loaded.problems:
         notify(f"The fit has not converged. {problem}", ConvergenceWarning)
     draws = loaded.forecast(horizon, months, given=_scenario(given), seed=seed)
     if out is not None:
-        claim(out, FORECAST_FILES, overwrite)
-        write_forecast(loaded, draws, out)
+        # The page would pass a scenario off as the forecast.
+        page = [] if daily is None or given else ["report.html"]
+        claim(out, [*FORECAST_FILES, *(() if daily is None else DAILY_FILES), *page], overwrite)
+        images = write_forecast(loaded, draws, out)
+        if daily is not None:
+            write_daily(daily, out)
+        if page:
+            write_bytes(render(loaded, draws, None, images, daily).encode(), out / page[0])
+    if daily is not None:
+        say(f"{today(daily).text()}\n")
     last = draws.isel(horizon=-1)
     say(f"Forecast for {last_forecast_day(loaded.data, draws)}, in percent a year")
     for variable in ("yields", "macro"):

@@ -189,7 +189,7 @@ class Source:
             raise SpecificationError("Cannot read --url: write it as in yields=https://...")
         panel = download(
             self.download["source"],
-            maturities=self.months(),
+            maturities=self.months() or self.download.get("fitted"),
             extras=self.download.get("extra", ()),
             urls=dict(urls),
             offline="offline" in self.download,

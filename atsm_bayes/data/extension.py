@@ -16,6 +16,10 @@ from atsm_bayes.data.surveys.extension import extended_surveys, rows_with_other_
 from atsm_bayes.errors import DataError, notify
 
 
+class NothingNewError(DataError):
+    """Newer data add nothing to a panel."""
+
+
 def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
     """`old` followed by what `new` has from later days, in the same conventions."""
     new = _in_conventions_of(old, new)
@@ -28,7 +32,7 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
     panel = old._replace(**parts, surveys=extended_surveys(old, new))
     if len(panel.dates) == len(old.dates) and not replaced_rows(old, panel).any():
         surveys = "" if new._surveys is None else ", and have no later survey that counts by then"
-        raise DataError(
+        raise NothingNewError(
             f"The new data end on or before {old.as_of[-1]:%Y-%m-%d}, as the fit does{surveys}: "
             "give later dates."
         )

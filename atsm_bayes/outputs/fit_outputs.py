@@ -219,6 +219,11 @@ class FitOutputs(ABC):
         options = threshold, date, hold, horizon, dynamics, draws
         return short_rate.liftoff(self._draws, *options, generator(seed))
 
+    @cached_property
+    def _at_the_bound(self) -> tuple[xr.Dataset, xr.Dataset]:
+        """`shadow_rate` and `liftoff` by default, which tables, plots and text share."""
+        return self.shadow_rate(), self.liftoff()
+
     def forecast(
         self,
         horizon: int = 12,

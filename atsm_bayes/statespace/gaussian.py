@@ -118,6 +118,13 @@ class GaussianProcess(Process):
         means, covs, _ = self._extended(panel)
         return means[:, -1], covs[:, -1]
 
+    def filtered_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
+        if self.is_linear:
+            means, covs = self._run(lambda *system: kalman_filter(*system, AUTO)[:2], panel)
+        else:
+            means, covs, _ = self._extended(panel)
+        return means, covs
+
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
         return self._last(panel) if self.is_linear else None
 

@@ -18,6 +18,7 @@ from atsm_bayes.backend.stacks import joined
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.surveys.frame import yield_of
 from atsm_bayes.errors import Flaw, SpecificationError
+from atsm_bayes.statespace.conditioning import gain, given_each_row
 from atsm_bayes.statespace.dynamics import Dynamics, Measure
 from atsm_bayes.statespace.functions import Loadings, StateFunction
 from atsm_bayes.statespace.horizons import over_windows
@@ -33,6 +34,14 @@ PROCESSES: dict[str, type["Process"]] = {}
 class Filtered(NamedTuple):
     mean: Array  # (draw, date, state), given the data up to that date
     log_density: Array  # (draw, date), of that date's data given the earlier dates'
+
+
+class Finished(NamedTuple):
+    """What is known at the end of a period."""
+
+    mean: Array  # (draw, state)
+    cov: Array  # (draw, state, state)
+    yields: Array  # that period's, by maturity
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +186,42 @@ class Process(ABC):
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
         """If the process is linear and Gaussian: the last state's mean and covariance."""
         return None
+
+    def unconditional(self) -> tuple[Array, Array]:
+        """The state's mean and covariance before any data, or wide ones that stand in for them."""
+        if "initial_mean" in self.arrays:
+            return self.arrays["initial_mean"], self.arrays["initial_cov"]
+        mean = np.nan_to_num(self.dynamics.stationary_mean())
+        return mean, 100 * self.dynamics.shock_cov(mean)
+
+    def predicted(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The next state's mean and covariance, from this one's."""
+        step = self.dynamics.mean()
+        return step.at(mean), step.slope @ cov @ step.slope.mT + self.dynamics.shock_cov(mean)
+
+    def filtered_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
+        """By draw and date, as `within_period` takes them: the filtered mean and covariance.
+
+        By default the covariance is a Kalman filter's, along the process's own means.
+        """
+        means, measured = self.filter(panel).mean, self.measured(self.maturities)
+        (mean, cov), covs = self.unconditional(), []
+        for date, seen in enumerate(~np.isnan(self.seen(panel))):
+            covs.append(gain(measured, mean, cov, seen)[1])
+            mean, cov = self.predicted(means[:, date], covs[-1])
+        return means, np.stack(covs, axis=1)
+
+    def within_period(self, last: Finished, yields: Array) -> Array:
+        """(draw, day, state) in the period after `last`, each given that day's yields alone.
+
+        `yields` is by day and fitted maturity. A day is filtered as if it ended its period.
+        """
+        ahead = self.predicted(last.mean, last.cov)
+        return given_each_row(self._measured_curve, *ahead, yields)
+
+    @cached_property
+    def _measured_curve(self) -> Measurement:
+        return self.measured_yields(self.maturities)
 
     def flaws(self, panel: YieldPanel) -> list[Flaw]:
         """Why its numerical methods are not to be trusted on this panel, if they are not."""

@@ -23,6 +23,7 @@ def test_a_fit_its_files_and_its_update_quote_the_day(tmp_path, capsys):
     for phrase in ("As of 2020-03-10", "Yield on 2021-03-10", "on 2020-03-04", "unfinished"):
         assert phrase in page
     assert "-03-31" not in text + page
+    assert "assumed to be zero-coupon yields" in page
     for name, year in {
         "term_premium": 2020,
         "fitted": 2020,
@@ -44,6 +45,31 @@ def test_a_fit_its_files_and_its_update_quote_the_day(tmp_path, capsys):
     assert not code
     assert "Forecast for 2021-03-31" in text
     assert "unfinished" not in text
+    assert "On 2020-03-31 the model" in text
+    assert "A week, since 2020-03-24" in text
+    assert "A year" not in text
+
+    check_daily(tmp_path, "2020-03-10")
+    daily.table(end="2020-04-15").to_csv(tmp_path / "all.csv")
+    refresh = "forecast", tmp_path, tmp_path / "all.csv", "--out", tmp_path, "--overwrite"
+    assert not atsm(capsys, *refresh)[0]
+    check_daily(tmp_path, "2020-04-15")
+    code, text, notes = atsm(capsys, "forecast", tmp_path, tmp_path / "early.csv")
+    assert (code, "On 2020-03-10" in text, "nothing later" in notes) == (0, True, True)
+
+
+def check_daily(folder, last):
+    """The page leads with the table's last day, and the changes are the table's."""
+    table = pd.read_csv(folder / "daily.csv").pivot(index="date", columns="quantity", values="mean")
+    assert list(table.index) == list(daily.table(end=last).index.strftime("%F"))
+    page = (folder / "report.html").read_text("utf-8").partition('class="lead">')[2]
+    assert page.startswith(f"On {last} the model puts the 10-year yield at")
+    assert f"term premium is {table['term_premium'].iloc[-1]:.2f}." in page[:300]
+    week = 100 * (table.iloc[-1] - table.iloc[-6])
+    cells = (f"<td>{week[x]:+z.0f}</td>" for x in ("yields", "expected_short_rate", "term_premium"))
+    assert "".join(cells) in page
+    moved = pd.read_csv(folder / "daily_changes.csv").set_index(["span", "quantity"])["mean"]
+    assert moved["week"].to_dict() == pytest.approx(week.to_dict(), abs=1e-4)
 
 
 def test_the_tidy_file_gives_the_days_back(tmp_path, capsys):

@@ -10,7 +10,7 @@ from atsm_bayes.families.shared.exact.process import ObservedStates
 from atsm_bayes.statespace.dynamics import Measure
 from atsm_bayes.statespace.functions import Loadings, StateFunction
 from atsm_bayes.statespace.pricing import Pricing, per_period
-from atsm_bayes.statespace.process import Filtered
+from atsm_bayes.statespace.process import Filtered, Finished
 from atsm_bayes.support.types import Array
 
 #: A date with fewer yields does not determine a curve.
@@ -49,9 +49,17 @@ class AcmProcess(ObservedStates):
     pricing_class = AcmPricing
 
     def revealed(self, panel: YieldPanel) -> Array | None:
-        yields, weights = panel.yields.to_numpy(), self.arrays["factor_weights"]
-        if (~np.isnan(yields)).sum(axis=1).min() < FEWEST_YIELDS:
-            return None
+        yields = panel.yields.to_numpy()
+        return self._components(yields) if _give_a_curve(yields).all() else None
+
+    def within_period(self, last: Finished, yields: Array) -> Array:
+        states = super().within_period(last, yields)
+        if (whole := _give_a_curve(yields)).any():
+            states[:, whole] = self._components(yields[whole])
+        return states
+
+    def _components(self, yields: Array) -> Array:
+        weights = self.arrays["factor_weights"]
         grid = self.step_months * np.arange(1, weights.shape[-1] + 1)
         curves = interpolated(yields, np.array(self.maturities, dtype=float), grid)
         return Loadings(self.arrays["factor_offset"], weights).at(curves[None])
@@ -60,6 +68,10 @@ class AcmProcess(ObservedStates):
         """The method has no likelihood. The densities are those of its forecasts, plus errors."""
         filtered, states = super().filter(panel), self.revealed(panel)
         return filtered if states is None else filtered._replace(mean=states)
+
+
+def _give_a_curve(yields: Array) -> Array:
+    return (~np.isnan(yields)).sum(axis=1) >= FEWEST_YIELDS
 
 
 def interpolated(yields: Array, maturities: Array, grid: Array) -> Array:

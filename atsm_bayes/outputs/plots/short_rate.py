@@ -21,7 +21,7 @@ def _whose(output: xr.Dataset) -> str:
 
 
 def shadow_rate(fit: FitOutputs) -> Figure:
-    rates, dates = fit.shadow_rate(), fit.data.as_of
+    rates, dates = fit._at_the_bound[0], fit.data.as_of
     figure, (axes,) = style.new_figure()
     style.fan(axes, dates, rates["shadow_rate"])
     axes.plot(dates, rates["bound"].median(SAMPLE), color=style.ORANGE, label="Lower bound")
@@ -52,7 +52,8 @@ def expected_path(
 def liftoff(
     fit: FitOutputs, *, threshold: float | None = 0.25, date: Any = None, hold: int = 1
 ) -> Figure:
-    result = fit.liftoff(threshold, date=date, hold=hold, seed=0)
+    usual = date is None and (threshold, hold) == (0.25, 1)
+    result = fit._at_the_bound[1] if usual else fit.liftoff(threshold, date=date, hold=hold)
     chance = result["lifted"].mean(SAMPLE).to_numpy()
     shown = max(24, 1 + int(np.searchsorted(chance, 0.98)))
     months = (result["horizon"].to_numpy() * fit._draws.process.step_months)[:shown]

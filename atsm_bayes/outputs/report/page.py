@@ -16,6 +16,7 @@ from atsm_bayes.outputs.plots import draw
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.outputs.plots.style import png, tenor
 from atsm_bayes.outputs.report import words
+from atsm_bayes.outputs.report.today import today
 
 
 def _observed(fit: FitOutputs, month: float) -> str:
@@ -40,8 +41,11 @@ def render(
     forecast: xr.Dataset,
     title: str | None = None,
     images: Mapping[str, bytes] | None = None,
+    daily: xr.Dataset | None = None,
 ) -> str:
-    """`images` are PNGs by kind of plot that have been drawn already."""
+    """`images` are PNGs by kind of plot that have been drawn already. `daily` leads the page."""
+    latest = None if daily is None else today(daily)
+    last_date = f"{fit.data.as_of[-1]:%Y-%m-%d}"
     kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
     caption, summary = fit._caption, fit.summary()
     kinds += short_rate_plots(fit)
@@ -80,11 +84,12 @@ def render(
     return environment.from_string(source).render(
         title=title or "The yield curve, its term premium and its forecast",
         fit=fit,
-        last_date=f"{fit.data.as_of[-1]:%Y-%m-%d}",
+        last_date=last_date,
         forecast_date=last_forecast_day(fit.data, forecast),
         caveats=words.caveats(fit),
         unfinished=words.unfinished(fit),
-        lead=words.lead(fit, forecast),
+        today=latest,
+        lead=words.lead(fit, forecast, latest is None or latest.day != last_date),
         rows=rows,
         anchor=words.anchor(fit),
         long_run=words.long_run(fit),

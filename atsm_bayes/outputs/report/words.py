@@ -101,16 +101,23 @@ def headline(fit: FitOutputs, premium: xr.Dataset, forecast: xr.Dataset) -> list
     ]
 
 
-def lead(fit: FitOutputs, forecast: xr.Dataset) -> str:
-    """The page's opening sentences."""
-    maturity = fit._draws.benchmark_maturity
-    now = latest_parts(fit._draws, [maturity])
-    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
-    day = last_forecast_day(fit.data, forecast)
+def split(now: xr.Dataset) -> str:
+    """One date's yield and its parts. It follows "The model" or "On that day the model"."""
     fitted, expected = (float(now[name].median()) for name in ("yields", "expected_short_rate"))
     return (
-        f"The model puts the {tenor(maturity)} yield at {fitted:.2f}. Expected short rates account "
-        f"for {expected:.2f} of that, and the term premium is {with_band(now['term_premium'])}. "
+        f"puts the {tenor(now['maturity'].item())} yield at {fitted:.2f}. Expected short rates "
+        f"account for {expected:.2f} of that, and the term premium is "
+        f"{with_band(now['term_premium'])}."
+    )
+
+
+def lead(fit: FitOutputs, forecast: xr.Dataset, with_split: bool = True) -> str:
+    """The page's opening sentences."""
+    maturity = fit._draws.benchmark_maturity
+    ahead = forecast.isel(horizon=-1).sel(maturity=maturity, method="nearest")
+    day = last_forecast_day(fit.data, forecast)
+    opening = f"The model {split(latest_parts(fit._draws, [maturity]))} " if with_split else ""
+    return opening + (
         f"The {tenor(float(ahead['maturity']))} {_quoted(fit)} is forecast at "
         f"{with_band(ahead['yields'])} for {day}."
     )
@@ -147,7 +154,7 @@ def at_the_bound(fit: FitOutputs) -> str:
     """The latest shadow rate and lift-off, or nothing if the model has no bound."""
     if not is_bounded(fit._draws):
         return ""
-    now, months = fit.shadow_rate().isel(date=-1), fit.liftoff(seed=0)["months"]
+    now, months = fit._at_the_bound[0].isel(date=-1), fit._at_the_bound[1]["months"]
     low, median, high = (
         f"{x:g}" if np.isfinite(x) else "over 240"
         for x in np.quantile(months, (0.05, 0.5, 0.95), method="inverted_cdf")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from atsm_bayes.statespace.bounded.rates import BoundedRates
 from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.observations import equation
+from atsm_bayes.statespace.process import Finished
 from atsm_bayes.support.types import Array, Tensor
 
 _DRAWS_CHECKED = 9
@@ -83,6 +85,30 @@ class BoundedProcess(GaussianProcess):
             f"{gap:,.0f}. Raise the setting iterations above {count}."
         )
         return [Flaw("iterations", text)]
+
+    @cached_property
+    def _day_system(self) -> tuple[BoundedRates, tuple[Array, ...]]:
+        rates, rest = self._system()
+        return rates, rest[:2]
+
+    def within_period(self, last: Finished, yields: Array) -> Array:
+        """By the filter's own kernel: with no transition, every row has the same prediction."""
+        (rates, rest), (mean, cov) = self._day_system, self.predicted(last.mean, last.cov)
+        m, iterations = len(self.factors) - self._moves, int(constant(self.arrays["iterations"]))
+        # An empty first row takes the extra iterations, and macro series are not seen.
+        y = np.pad(yields, [(1, 0), (0, len(self.series))], constant_values=np.nan)
+        known = np.full(len(y), mean[0, -1] if self._moves else 0.0)
+        if self._moves and last.mean[0, -1] <= np.fmin.reduce(last.yields):
+            known = np.fmin(known, np.fmin.reduce(y, axis=1))  # It stays below the yields.
+        size, still, y = fixed_size(m), np.zeros((m, m)), as_input(y)
+
+        def one_draw(own: tuple[Array, ...], *arrays: Array) -> Array:
+            dynamics = arrays[2], still, arrays[3], *arrays[2:]
+            return extended_filter(size, y, known, *own, *arrays[:2], *dynamics, iterations)[0]
+
+        states = np.broadcast_to(known[:, None], (self.n_draws, len(y), len(self.factors))).copy()
+        states[..., :m] = rates.each_draw(one_draw, *rest, mean[:, :m], cov[:, :m, :m])[0]
+        return states[:, 1:]
 
     def _extended(self, panel: YieldPanel) -> tuple[Array, ...]:
         process = self.surveying(panel)

@@ -20,6 +20,11 @@ class ObservedStates(GaussianProcess):
         states = self.revealed(panel)
         return super().paths(panel, rng) if states is None else states
 
+    def filtered_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
+        if (states := self.revealed(panel)) is None:
+            return super().filtered_moments(panel)
+        return states, np.broadcast_to(0.0, (*states.shape, states.shape[-1]))
+
     def _last(self, panel: YieldPanel) -> tuple[Array, Array]:
         # The last state depends on fewer dates than it has elements.
         recent = panel.select(start=panel.dates[-len(self.factors) :][0])
