@@ -60,6 +60,12 @@ def test_metadata_are_no_maturity(read, header):
     assert list(read(header + ONE).maturities) == [120]
 
 
+def test_one_series_in_sdmx_has_its_maturity_in_its_title(read):
+    rows = [f"IRS.M.FR,2020-0{n},1.{n},P1M,Yield at 10 years" for n in (1, 2, 3)]
+    panel = read("|".join(["KEY,TIME_PERIOD,OBS_VALUE,TIME_FORMAT,TITLE", *rows]))
+    assert list(panel.maturities) == [120]
+
+
 @pytest.mark.parametrize("name", ["DGS10 (1).csv", "us10y.csv", "gilt_10_year_yield.csv"])
 def test_a_files_name_gives_the_maturity(write, name):
     assert list(read_yields(write("date,close" + ONE, name)).maturities) == [120]
@@ -107,6 +113,10 @@ def test_a_compounding_that_cannot_apply_is_not_dropped_in_silence(read):
 
 def test_real_and_nominal_yields_stay_apart(read, write):
     assert list(read("date,DGS10,DFII10" + TWO).macro) == ["DFII10"]
+    with pytest.warns(AtsmWarning, match="real yields"):
+        assert (
+            read("Date,5 YR,7 YR,10 YR|2020-01-30,1,2,3.5|2020-01-31,1,2,3.6").yield_type == "par"
+        )
     with pytest.raises(DataError, match="not one curve"):
         read_yields([write("date,DGS2" + ONE), write("date,DFII10" + ONE, "b.csv")])
 

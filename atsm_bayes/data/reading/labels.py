@@ -190,8 +190,15 @@ def units_in(texts: Iterable[str]) -> set[Units]:
 
 def is_us_treasury_header(labels: Iterable[str]) -> bool:
     """Whether labels are those of the US Treasury's par curve, whose file has no title."""
+    labels = list(labels)
     plain = {re.sub(r"^x|[\W_]", "", folded(label)) for label in labels}
-    return {"3mo", "6mo", "1yr", "2yr", "3yr", "5yr", "7yr", "10yr"} <= plain
+    nominal = {"3mo", "6mo", "1yr", "2yr", "3yr", "5yr", "7yr", "10yr"} <= plain
+    return nominal or is_us_real_header(labels)
+
+
+def is_us_real_header(labels: Iterable[str]) -> bool:
+    """The same for its real curve, which it heads in capitals."""
+    return set(labels) - {"30 YR", "20 YR"} == {"5 YR", "7 YR", "10 YR"}
 
 
 def _mentions[T](patterns: dict[T, str], texts: Iterable[str]) -> list[tuple[T, str]]:

@@ -132,6 +132,7 @@ def column_called(label: str, numeric: list[Column], table: Table) -> Column:
 def _key_column(table: Table) -> Column | None:
     """The column that says which series each row belongs to."""
     repeated = table.dates.nunique() < 0.75 * len(table.dates)
+    is_sdmx = any(folded(column.label) == "obs_value" for column in table.columns)
 
     def rank(column: Column) -> int:
         sample = {text_of(cell) for cell in spread(column.cells, 50)}
@@ -143,7 +144,7 @@ def _key_column(table: Table) -> Column | None:
         if _MATURITY_HEADING.fullmatch(heading) and (labelled or all(map(is_number, sample))):
             return 4 if fits else 0
         if _SERIES_HEADING.fullmatch(heading) and fits and holds_text(column.cells):
-            return 3 if labelled else repeated
+            return 3 if labelled else repeated or is_sdmx
         return 2 if labelled and repeated else 0
 
     ranks = [rank(column) for column in table.columns]

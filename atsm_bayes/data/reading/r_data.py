@@ -15,7 +15,7 @@ from atsm_bayes.data.reading.frames import Stored
 from atsm_bayes.data.reading.packed import opened, unpacked
 from atsm_bayes.support.limits import check_limit
 
-_MARK = re.compile(rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n")
+_MARK = re.compile(rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n|B\n[\x02\x03]\x00")
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _DAY = 86_400
 

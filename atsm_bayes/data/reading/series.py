@@ -15,6 +15,7 @@ from atsm_bayes.data.reading.labels import (
     code_of,
     compounding_in,
     is_money_market,
+    is_us_real_header,
     kind_in,
     nature_in,
 )
@@ -185,6 +186,8 @@ def _nature(table: Table, columns: list[Column]) -> tuple[str, str] | None:
     nominal = (coded := code_of(own[0])) and not coded[0].real
     if nominal or any("nominal" in folded(text) for text in own):
         return None
+    if is_us_real_header(column.label for column in columns):
+        return "real", "the US Treasury's column labels"
     titles = [note for note in table.notes if note][:3]
     return nature_in([*own, *titles, table.file_stem.replace("-", " ")])
 

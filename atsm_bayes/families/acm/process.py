@@ -70,7 +70,7 @@ class AcmProcess(ObservedStates):
         return filtered if states is None else filtered._replace(mean=states)
 
 
-def _give_a_curve(yields: Array) -> Array:
+def _give_a_curve(yields: Array) -> np.ndarray:
     return (~np.isnan(yields)).sum(axis=1) >= FEWEST_YIELDS
 
 

@@ -141,6 +141,7 @@ def test_bad_days_are_refused():
         fit.daily(simulated.panel("2018").select(maturities=[3, 120]))
 
 
+@pytest.mark.slow
 def test_a_fit_of_averages_is_carried_on_by_averages(tmp_path, capsys):
     days = simulated.panel(end="2019-04-10").select(macro=[])
     means = days.resample("monthly", mean=True)
