@@ -22,8 +22,9 @@ from atsm_bayes.cli.output import (
 from atsm_bayes.cli.reading import Source, takes_panel
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from atsm_bayes.api.fit import Fit
-    from atsm_bayes.data import YieldPanel
 
 _FILES = (
     *("fit.nc", "summary.csv", "term_premium.csv", "term_premium.png"),
@@ -76,10 +77,12 @@ def fit(
     result.save(out / "fit.nc")
     for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
         (out / name).unlink(missing_ok=True)
-    _write_results(result, data, out, horizon, seed)
+    _write_results(result, out, horizon, seed, daily_parts(result, data))
 
 
-def _write_results(result: "Fit", data: "YieldPanel", out: Path, horizon: int, seed: int) -> None:
+def _write_results(
+    result: "Fit", out: Path, horizon: int, seed: int, daily: "xr.Dataset | None" = None
+) -> None:
     import pandas as pd
 
     from atsm_bayes.outputs.analysis.bands import quantiles
@@ -114,7 +117,7 @@ def _write_results(result: "Fit", data: "YieldPanel", out: Path, horizon: int, s
     }
     forecast = result.forecast(horizon, seed=seed)
     images |= write_forecast(result, forecast, out)
-    if (daily := daily_parts(result, data)) is not None:
+    if daily is not None:
         write_daily(daily, out)
     write_bytes(render(result, forecast, None, images, daily).encode(), out / "report.html")
     say("\n".join([*verdict(result), "", *headline(result, premium, forecast)]))
