@@ -5,10 +5,12 @@ nav:
   - notebooks.md
   - Using it:
       - data.md
+      - downloads.md
       - priors.md
       - sampling.md
       - estimators.md
       - outputs.md
+      - daily.md
       - surveys.md
       - lower-bound.md
       - predictive-checks.md

@@ -38,7 +38,8 @@ def _near_a_bound(panel: YieldPanel, process: Process) -> str | None:
     return (
         f"Yields were below {_NEAR_ZERO}% for {years:.1f} years between {low[0]:%Y-%m} and "
         f"{low[-1]:%Y-%m}, and this model does not hold policy rates at a lower bound. That "
-        "distorts its expected rates, premia and forecasts: compare the model 'shadow-rate'."
+        "distorts its expected rates, premia and forecasts: compare the model 'shadow-rate', "
+        "or 'full'."
     )
 
 
@@ -46,7 +47,10 @@ def _unused_surveys(problem: Problem, process: Process) -> str | None:
     panel = problem.family.panel
     if process.takes_surveys:
         return None
-    if getattr(problem.family.settings, "surveys", None):
+    setting = getattr(problem.family.settings, "surveys", None)
+    if setting == "optional" and panel.surveys is None:
+        return None
+    if setting:
         return (
             "The model takes surveys, and the data have none of future yields or of its macro "
             "series, so it was fitted to yields alone: add them with surveys= or --surveys."
@@ -54,7 +58,7 @@ def _unused_surveys(problem: Problem, process: Process) -> str | None:
     if panel.surveys is None:
         return None
     return (
-        "This model ignores the data's surveys: fit 'kim-wright', or give the setting "
+        "This model ignores the data's surveys: fit 'full' or 'kim-wright', or give the setting "
         "surveys='shared' to a Gaussian, shadow-rate or Nelson-Siegel model."
     )
 

@@ -8,7 +8,6 @@ Loading a file runs the code in it, so none is read from where another user coul
 """
 
 import hashlib
-import os
 import pickle
 import re
 import sys
@@ -23,21 +22,15 @@ import numpy as np
 from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
-from platformdirs import user_cache_path
 
 from atsm_bayes.backend.fingerprint import fingerprint
 from atsm_bayes.errors import notify
-from atsm_bayes.support.files import make_private_folder, replacing, why_untrusted
+from atsm_bayes.support.files import cache_folder, make_private_folder, replacing, why_untrusted
 
 _VERSIONS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # The folders that the user has been told about.
 _DISTRUSTED: set[Path] = set()
-
-
-def cache_folder() -> Path:
-    """Where compiled code is kept between runs."""
-    return Path(os.environ.get("ATSM_CACHE_DIR") or user_cache_path("atsm-bayes"))
 
 
 @cache

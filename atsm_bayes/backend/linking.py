@@ -19,7 +19,7 @@ from numba.core.compiler import Compiler
 # Numba compiles its own helpers, such as complex products, once, with the first caller's flags.
 # Keeping them apart by those makes a kernel's rounding independent of the order of compiling.
 _HELPERS: dict[tuple[bool, bool], dict[Any, Any]] = {}
-# What begins a compiled Python function's name. Numba's runtime has fixed names, which it must keep.
+# What begins a compiled Python function's name. Numba's runtime must keep its fixed names.
 _MANGLED = "_ZN"
 
 

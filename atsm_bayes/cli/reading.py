@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from atsm_bayes.cli.output import say
 from atsm_bayes.data.options import (
     OPPOSITES,
     Compounding,
@@ -39,7 +40,7 @@ def _options(panel: str, *rows: tuple[str, Any, str | None, str]) -> list[inspec
     parameters = []
     for name, kind, metavar, text in rows:
         flag = "--" + name.replace("_", "-")
-        if kind is bool:
+        if flag in OPPOSITES:
             flag += f"/{OPPOSITES[flag]}"
         option = typer.Option(
             flag, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
@@ -53,7 +54,8 @@ _FILES = _parameter(
     list[Path],
     typer.Argument(
         metavar="FILE",
-        help="Yields as CSV, text, Excel or Parquet. Several files are joined on date.",
+        help="Yields as CSV, text, Excel, Parquet, MATLAB, R, Stata or XML. Several files are "
+        "joined on date.",
         show_default=False,
     ),
 )
@@ -70,20 +72,34 @@ _SELECTION = _options(
         "inflation=FILE.",
     ),
 )
+_DOWNLOAD = _options(
+    "Downloading, in place of FILE",
+    ("source", str, "NAME", "A publisher's latest: us, euro-area, germany, japan, uk or canada."),
+    ("extra", list[str], "NAME", "Another of its files, for us tips or cpi. Repeatable."),
+    ("url", list[str], "FILE=ADDRESS", "Another address, such as yields=https://... Repeatable."),
+    ("offline", bool, None, "Use the last download, and not the network."),
+)
 _READING = _options(
     "Reading the file (inferred if left out)",
     ("macro", list[Path], "FILE", "A file of macro series. Repeat it for several."),
     ("units", Units, "UNITS", "percent, decimal or basis_points."),
     ("yield_type", YieldType, "TYPE", "zero, par, discount or forward."),
-    ("compounding", Compounding, "HOW", "continuous, annual, semiannual or simple."),
+    ("compounding", Compounding, "HOW", "continuous, annual, semiannual, simple or actual/360."),
     ("frequency", Frequency, "STEP", "daily, weekly, monthly or quarterly."),
     ("averaged", bool, None, "Whether yields are averages over each month or quarter."),
     ("maturity_unit", MaturityUnit, "UNIT", "days, weeks, months or years, for bare numbers."),
     ("dayfirst", bool, None, "Whether 01/02/2024 is in February or in January."),
-    ("columns", str, "LIST", "The yield columns and their maturities, such as bill=3M,long=10Y."),
+    (
+        "columns",
+        str,
+        "LIST",
+        "The yield columns and their maturities, such as bill=3M,long=10Y. For one file alone, "
+        "write FILE:LABEL=10Y.",
+    ),
+    ("value_column", str, "NAME", "The column that holds the yields of a long table."),
     ("date_column", str, "NAME", "The column that holds the dates."),
     ("decimal", DecimalMark, "MARK", "point or comma."),
-    ("sheet", str, "NAME", "The sheet of a workbook."),
+    ("sheet", str, "NAME", "The sheet of a workbook, or a MATLAB or R variable."),
     ("encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
     ("delimiter", str, "CHAR", "What separates the cells: a character, tab or space."),
 )
@@ -101,6 +117,12 @@ class Source:
     end: str | None = None
     maturities: str | None = None
     surveys: Sequence[str] = ()
+    download: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the yields are the user's choice, and not a command's default."""
+        return bool(self.files or self.download)
 
     def months(self) -> list[float] | None:
         """The maturities asked for, if any were."""
@@ -136,6 +158,7 @@ class Source:
 
     def _read(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
         from atsm_bayes.data import read_yields
+        from atsm_bayes.data.quoting import assumed_type
 
         options = dict(self.reading)
         if not self.files:
@@ -144,10 +167,36 @@ class Source:
                     f"{spell(stray[0])} goes with a file of yields, and none was "
                     "given: name the file, or leave the option out."
                 )
-            return default()
+            return self._downloaded() if self.download else default()
+        if self.download:
+            raise SpecificationError(
+                f"{spell(next(iter(self.download)))} is for a download: leave it or FILE out."
+            )
         if "columns" in options:
-            options["columns"] = _column_maturities(options["columns"])
-        return read_yields(self.files, **options)
+            options["columns"] = _column_maturities(options["columns"], self.files)
+        panel = read_yields(self.files, **options)
+        if guess := assumed_type(panel):
+            say(f"Note: {guess} If that is wrong, pass {spell('yield_type')}.", error=True)
+        return panel
+
+    def _downloaded(self) -> "YieldPanel":
+        from atsm_bayes.data.downloads.panels import START, download
+
+        if "source" not in self.download:
+            raise SpecificationError(f"{spell(next(iter(self.download)))} needs --source: add it.")
+        urls = [text.partition("=")[::2] for text in self.download.get("url", ())]
+        if not all(url and name.isidentifier() for name, url in urls):
+            raise SpecificationError("Cannot read --url: write it as in yields=https://...")
+        panel = download(
+            self.download["source"],
+            maturities=self.months() or self.download.get("fitted"),
+            extras=self.download.get("extra", ()),
+            urls=dict(urls),
+            offline="offline" in self.download,
+            start=self.start or START,
+        )
+        say(f"Note: From {panel.inferred['source']}.", error=True)
+        return panel
 
 
 def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
@@ -158,7 +207,7 @@ def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(_FILES)
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
-    parameters += _SELECTION + _READING
+    parameters += _SELECTION + _DOWNLOAD + _READING
 
     @functools.wraps(command)
     def with_source(**given: Any) -> None:
@@ -166,7 +215,9 @@ def takes_panel(command: Callable[..., None]) -> Callable[..., None]:
             values = {parameter.name: given.pop(parameter.name, None) for parameter in group}
             return {name: value for name, value in values.items() if value not in (None, [])}
 
-        source = Source(tuple(given.pop("files", None) or ()), take(_READING), **take(_SELECTION))
+        files = tuple(given.pop("files", None) or ())
+        download = {name: value for name, value in take(_DOWNLOAD).items() if value is not False}
+        source = Source(files, take(_READING), **take(_SELECTION), download=download)
         command(source=source, **given)
 
     with_source.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -180,7 +231,9 @@ def _described(text: str) -> str | dict[str, str]:
     return {words: path} if equals and not os.path.exists(text) else text  # noqa: PTH110 (never raises)
 
 
-def _column_maturities(text: str) -> dict[str, str]:
+def _column_maturities(text: str, files: Sequence[Path]) -> dict[str, Any]:
+    from atsm_bayes.data.reader import names_file
+
     # A label may hold commas, so only a comma after a maturity ends a pair.
     pair = r"\s*([^=]+?)\s*=\s*([^=,]+?)\s*(?:,|$)"
     pairs = re.findall(pair, text)
@@ -188,4 +241,13 @@ def _column_maturities(text: str) -> dict[str, str]:
         raise SpecificationError(
             f"Cannot read --columns {text!r}: write LABEL=MATURITY pairs, such as bill=3M,long=10Y."
         )
-    return dict(pairs)
+    columns: dict[str, Any] = {}
+    for label, maturity in pairs:
+        splits = [(label[: m.start()], label[m.end() :]) for m in re.finditer(":", label)]
+        for file, own in splits:
+            if any(names_file(file, path) for path in files):
+                columns.setdefault(file, {})[own] = maturity
+                break
+        else:
+            columns[label] = maturity
+    return columns

@@ -40,6 +40,10 @@ class Dynamics(ABC):
     def draw_initial(self, rng: np.random.Generator) -> Array:
         """A state from the stationary law, or from what stands in for it on the first date."""
 
+    def with_memory(self, states: Array, rng: np.random.Generator | None = None) -> Array:
+        """Factors, followed by whatever else a simulation from them must carry along."""
+        return states
+
     def shock_cumulants(self) -> list[Array] | None:
         """If shocks are i.i.d.: their cumulant tensors from the second, until the rest are zero."""
         return None

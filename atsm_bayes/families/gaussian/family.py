@@ -33,7 +33,8 @@ _MATRIX = ("factor", "factor_")
 # A drifting endpoint's centre: the long yield's speed of reversion, a year, and the pace at which
 # the curve's shape changes, as a share of what forward rates imply.
 _ENDPOINT_SPEED, _PACE = 0.04, 0.5
-# Such a sample may begin far from the mean, so it starts so many years' shocks from its first yields.
+# Such a sample may begin far from the mean, so it starts near its first yields:
+# within so many years' shocks.
 _FIRST_YEARS = 4.0
 
 

@@ -15,6 +15,7 @@ from atsm_bayes.support.types import Tensor
 if TYPE_CHECKING:
     from atsm_bayes.families.shared.gaussian_factors import GaussianFactors
 
+SEPARATE = ("separate", "optional")
 # By kind of horizon, in percentage points: a typical error, and the least. There are few long-range
 # surveys, and without a floor the model's slowest factor follows them and their error collapses.
 _TYPICAL = np.array([0.2, 0.3, 0.4, 0.4])
@@ -24,7 +25,7 @@ _LEAST = np.array([0.05, 0.05, 0.1, 0.2])
 class Forecasters:
     def __init__(self, family: "GaussianFactors", windows: tuple[Window, ...]) -> None:
         self.family, self.windows = family, windows
-        self.separate = family.settings.surveys == "separate"
+        self.separate = family.settings.surveys in SEPARATE
         # Errors are by what is forecast, which is rates or else a macro series, and by horizon.
         subjects = [
             0 if yield_of(x.variable) else 1 + family.series.index(x.variable) for x in windows

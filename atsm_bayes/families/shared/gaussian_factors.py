@@ -16,7 +16,7 @@ from atsm_bayes.data.prepare import prepare_discrete
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.base import Family, Labelled, choose_macro, shared
 from atsm_bayes.families.shared import guesses, lower_bound, memory
-from atsm_bayes.families.shared.forecasters import Forecasters
+from atsm_bayes.families.shared.forecasters import SEPARATE, Forecasters
 from atsm_bayes.families.shared.key_maturities import with_key_maturities
 from atsm_bayes.families.shared.lower_bound import LowerBound
 from atsm_bayes.families.shared.memory import Memory
@@ -50,8 +50,9 @@ class FactorSettings:
     bound: Any = field(default=None, metadata=ADDED)
     #: With a bound: how many times the extended Kalman filter linearises each date.
     iterations: int = field(default=3, metadata=ADDED)
-    #: Whether forecasters share the physical dynamics or have separate ones. None ignores surveys.
-    surveys: Literal["shared", "separate"] | None = field(default=None, metadata=ADDED)
+    #: Whether forecasters share the physical dynamics or have separate ones. "optional" is
+    #: "separate" for a model that expects many panels to have none, and None ignores them.
+    surveys: Literal["shared", "separate", "optional"] | None = field(default=None, metadata=ADDED)
     #: Whether each yield's pricing error follows an AR(1).
     persistent_errors: bool = field(default=False, metadata=ADDED)
     #: Whether the variances of the factors' and the errors' shocks follow their recent squares.
@@ -158,7 +159,7 @@ class GaussianFactors(Family):
 
     @classmethod
     def prior_parts(cls, settings: Any) -> list[str]:
-        wanted = settings.bound is not None, settings.surveys, settings.surveys == "separate"
+        wanted = settings.bound is not None, settings.surveys, settings.surveys in SEPARATE
         bound = "soft-bound" if settings.bound == lower_bound.SOFT else "lower-bound"
         return [*compress((bound, "surveys", "forecasters"), wanted), *memory.prior_parts(settings)]
 

@@ -30,7 +30,7 @@ def with_key_maturities(panel: YieldPanel) -> YieldPanel:
         return panel
     chosen = panel.maturities[sorted(taken)].tolist()
     notify(
-        f"Of the {len(tenor)} maturities, those of {listing(chosen, len(_KEYS))} months are fitted. "
+        f"Of the {len(tenor)} maturities, those of {listing(chosen)} months are fitted. "
         "Outputs can be had at any other. To fit them all, set key_maturities=False."
     )
     return panel.select(maturities=chosen)

@@ -53,8 +53,8 @@ def checked_bound(bound: Any) -> Bound:
         series = series.set_axis(pd.DatetimeIndex(series.index)).sort_index()
     except (TypeError, ValueError):
         raise SpecificationError(
-            f"Cannot use that bound: give a number in percent, {MOVING!r}, {SOFT!r}, {CONSTANT!r}, a Series "
-            "by date, or the name of one of the panel's macro series."
+            f"Cannot use that bound: give a number in percent, {MOVING!r}, {SOFT!r}, "
+            f"{CONSTANT!r}, a Series by date, or the name of one of the panel's macro series."
         ) from None
     return {f"{day:%Y-%m-%d}": float(x) for day, x in series[series.diff() != 0].items()}
 

@@ -18,6 +18,7 @@ _PATHS_OF_AN_ESTIMATE = 2000
 
 def simulate_states(process: Process, start: Array, steps: int, rng: np.random.Generator) -> Array:
     """(draw, step, state), for the dates after that of `start`."""
+    start = process.dynamics.with_memory(start, rng)
     states = np.empty((len(start), steps, start.shape[-1]))
     for step in range(steps):
         start = states[:, step] = process.dynamics.step(start, rng)
@@ -53,7 +54,7 @@ def forecast_dataset(
     """`observed` has the yields at `maturities`, and then the macro series."""
     arrays = {
         "yields": (("horizon", "maturity"), observed[..., : len(maturities)]),
-        "factors": (("horizon", "factor"), states),
+        "factors": (("horizon", "factor"), states[..., : len(fitted.process.factors)]),
     }
     if fitted.process.series:
         arrays["macro"] = (("horizon", "series"), observed[..., len(maturities) :])

@@ -67,9 +67,11 @@ def _replicate(
     process: Process, first: Array, like: YieldPanel, others: list[float], rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """For each draw: a sample's yields, fitted and then other, and the states filtered from it."""
+    first = process.dynamics.with_memory(first, rng)
     later = simulate_states(process, first, len(like.dates) - 1, rng)
     states = np.concatenate([first[:, None], later], axis=1)
-    yields, filtered = np.empty((*states.shape[:2], len(like.maturities))), np.empty_like(states)
+    sizes = len(like.maturities), len(process.factors)
+    yields, filtered = (np.empty((*states.shape[:2], size)) for size in sizes)
     for draw in range(process.n_draws):
         one = process.take([draw])
         panel = observe(one, states[draw : draw + 1], like, rng)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
-from atsm_bayes.outputs.analysis.volatility import batches
+from atsm_bayes.outputs.analysis.volatility import shock_covs
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array, Indices
 
@@ -28,12 +28,13 @@ def _priced_shocks(process: Process, states: Array) -> Indices:
     return np.flatnonzero((moves > 1e-12 * moves.max()) & (variances > 0))
 
 
-def _sharpe_ratios(process: Process, states: Array, priced: Indices) -> Array:
+def _sharpe_ratios(fitted: ProcessDraws, priced: Indices) -> Array:
+    process, states = fitted.process, fitted.states
     premia = (
         process.dynamics.mean().minus(process.dynamics.mean("risk-neutral")).at(states)[..., priced]
     )
-    for draws in batches(states):
-        cov = process.take(draws).dynamics.shock_cov(states[draws])[..., priced[:, None], priced]
+    for draws, whole in shock_covs(process, fitted.panel, states):
+        cov = whole[..., priced[:, None], priced]
         # Elimination in place is Cholesky's, and is much faster than a call for each matrix.
         for i in range(priced.size):
             variance = cov[..., i, i]
@@ -64,7 +65,7 @@ def prices_of_risk(fitted: ProcessDraws) -> xr.Dataset:
             "This model has no prices of risk, since no shock moves its yields: lift the "
             "restrictions on the shocks."
         )
-    names, prices = [process.factors[i] for i in priced], _sharpe_ratios(process, states, priced)
+    names, prices = [process.factors[i] for i in priced], _sharpe_ratios(fitted, priced)
     arrays: dict[str, tuple[Sequence[str], Array]] = {"price_of_risk": (("date", "shock"), prices)}
     coords = {"shock": names}
     if isinstance(process.dynamics, _GammaDriven):

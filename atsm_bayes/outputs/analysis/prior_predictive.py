@@ -91,7 +91,7 @@ def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> 
     premium = process.pricing.term_premium([benchmark])
     arrays = {
         "yields": (("date", "maturity"), measure(process, states, maturities, rng)),
-        "factors": (("date", "factor"), states),
+        "factors": (("date", "factor"), states[..., : len(process.factors)]),
         "mean_curve": (("maturity",), process.dynamics.long_run(process.yield_block.mean)),
         "term_premium": (("date",), premium.at(states)[..., 0]),
         "sharpe_ratio": (("date",), sharpe_ratio(process, benchmark, states)),

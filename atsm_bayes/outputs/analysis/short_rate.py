@@ -30,7 +30,8 @@ def _bounded(fitted: ProcessDraws) -> BoundedPricing:
 def shadow_rate(fitted: ProcessDraws) -> xr.Dataset:
     pricing = _bounded(fitted)
     both = along_history(fitted, pricing.affine_rate().beside(pricing.bound()), 3)
-    rates = {"shadow_rate": both[..., 0], "bound": both[..., 1], "short_rate": both.max(axis=-1)}
+    rates = {"shadow_rate": both[..., 0], "bound": both[..., 1]}
+    rates["short_rate"] = pricing.short_rate_at(*rates.values())
     rates["filtered"] = pricing.affine_rate().at(fitted.process.filter(fitted.panel).mean)[..., 0]
     return fitted.dataset({name: (("date",), rate) for name, rate in rates.items()})
 
@@ -51,7 +52,9 @@ def expected_path(
     arrays = {"mean": (("horizon",), np.diff(sums, prepend=0.0))}
     if is_bounded(fitted):
         mean, rates = process.dynamics.mean(measure), (pricing.affine_rate(), pricing.bound())
-        mode = np.maximum(*(at_horizons(rate, mean, horizons).at(state) for rate in rates))
+        mode = pricing.short_rate_at(
+            *(at_horizons(rate, mean, horizons).at(state) for rate in rates)
+        )
         arrays["mode"] = (("horizon",), mode)
     long_run = process.dynamics.under(measure).long_run(pricing.short_rate())[:, 0]
     result = fitted.dataset(arrays | {"long_run": ((), long_run)}, horizon=horizons)

@@ -1,10 +1,12 @@
 """The conditional volatility of yields."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from atsm_bayes.data import YieldPanel
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.types import Array
@@ -19,12 +21,19 @@ def batches(states: Array) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(states), size)]
 
 
-def conditional_sd(process: Process, months: list[float], states: Array) -> Array:
+def shock_covs(process: Process, panel: YieldPanel, states: Array) -> Iterator[tuple[slice, Array]]:
+    """Runs of draws, with the covariance of the next state on each date of the panel."""
+    for draws in batches(states):
+        yield draws, process.take(draws).shock_covs(panel, states[draws])
+
+
+def conditional_sd(
+    process: Process, panel: YieldPanel, months: list[float], states: Array
+) -> Array:
     """(draw, date, maturity): the deviation of the next yields, linearised at the next mean."""
     variances = np.empty((*states.shape[:2], len(months)))
-    for draws in batches(states):
+    for draws, cov in shock_covs(process, panel, states):
         some, now = process.take(draws), states[draws]
-        cov = some.dynamics.shock_cov(now)
         rows = some.quoted(months).jacobian(some.dynamics.mean().at(now))
         pairs = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:3], -1)
         cov = cov.reshape(*cov.shape[:2], -1)
@@ -41,7 +50,7 @@ def volatility(fitted: ProcessDraws, maturities: Any) -> xr.Dataset:
     fitted.check_size(2, len(fitted.panel.dates), len(months))
     states = {"smoothed": fitted.states, "filtered": process.filter(fitted.panel).mean}
     arrays = {
-        name: (("date", "maturity"), conditional_sd(process, months, states[name]))
+        name: (("date", "maturity"), conditional_sd(process, fitted.panel, months, states[name]))
         for name in ("filtered", "smoothed")
     }
     return fitted.dataset(arrays, maturity=months)

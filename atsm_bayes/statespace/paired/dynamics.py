@@ -60,7 +60,7 @@ class PairedDynamics(GaussianDynamics):
         """Of the errors' shocks, from those of the errors."""
         return variances * (1 - self.arrays["error_root"] ** 2)
 
-    def _gain(self) -> Array:
+    def momentum_gain(self) -> Array:
         """The momentum's share of the filter's shocks, of which an average shows only a part."""
         return (1 + ECHO * self.is_averaged) * self.arrays["momentum_loadings"]
 
@@ -71,7 +71,7 @@ class PairedDynamics(GaussianDynamics):
         parts = []
         if "momentum_loadings" in self.arrays:
             own = transition[..., m : m + 1]
-            parts.append((own[..., m, :], self._gain()[..., None, :], own[..., :m, :]))
+            parts.append((own[..., m, :], self.momentum_gain()[..., None, :], own[..., :m, :]))
         if self.is_averaged:
             parts.append((zeros[..., 0], zeros + np.eye(m), zeros + ECHO * np.eye(m)))
         idle = zeros[..., 0, :1], zeros[..., :1, :], zeros[..., :1]
@@ -88,6 +88,9 @@ class PairedDynamics(GaussianDynamics):
             mean[..., :m], cov[..., :m, :m], self.arrays["variance_rule"], degrees,
         )  # fmt: skip
 
+    def shock_cumulants(self) -> None:  # type: ignore[override]
+        return None
+
     def remembering(self, factors: Array, memory: Memory) -> Array:
         flat = (x.reshape(*factors.shape[:-1], -1) for x in memory if x.size)
         return np.concatenate([factors, *flat], axis=-1)
@@ -103,15 +106,24 @@ class PairedDynamics(GaussianDynamics):
         sd = np.sqrt(variances / self.usual_variances(np.ones(1)))
         return sd * rng.standard_normal(sd.shape)
 
-    def _at_rest(self, factors: Array, rng: np.random.Generator) -> Array:
-        """With the memory of a date on which nothing else is known."""
+    def with_memory(self, states: Array, rng: np.random.Generator | None = None) -> Array:
+        """Bare factors get that of a date on which nothing else is known."""
+        if states.shape[-1] > self.arrays["intercept"].shape[-1]:
+            return states
         variances = self.usual_variances(self.arrays["error_sd"] ** 2)
-        echo = np.zeros((len(factors), self.size * self.is_averaged))
-        memory = Memory(echo, self.usual_cov, self.fresh_errors(variances, rng), variances)
-        return self.remembering(factors, memory)
+        errors = 0.0 * variances if rng is None else self.fresh_errors(variances, rng)
+        echo = np.zeros((len(states), self.size * self.is_averaged))
+        return self.remembering(states, Memory(echo, self.usual_cov, errors, variances))
+
+    def expected(self, states: Array) -> Array:
+        """The next factors' mean, from states with their memory."""
+        factors = self.mean().at(states)
+        if self.is_averaged:
+            factors[:, : self.size] += ECHO * self.memory(states).echo
+        return factors
 
     def _scales(self, rng: np.random.Generator) -> Array:
-        """A date's multiples of the factors' and of the errors' shocks. Their mean square is one."""
+        """A date's multiples of the factors' and of the errors' shocks. Each has mean square 1."""
         tail = self.arrays["tail"]
         degrees = 1 / np.where(tail > 0, tail, 1 / 3)
         return np.where(tail > 0, np.sqrt((degrees - 2) / rng.chisquare(degrees)), 1.0).T[..., None]
@@ -121,13 +133,11 @@ class PairedDynamics(GaussianDynamics):
         scales, mean = self._scales(rng), self.arrays["initial_mean"]
         before = super().draw_initial(rng)
         before[:, : self.size] = (mean + scales[FACTORS] * (before - mean))[:, : self.size]
-        states = self._at_rest(before, rng)
+        states = self.with_memory(before, rng)
         self.memory(states).errors[:] *= scales[ERRORS]
         return self._step(states, scales, rng)
 
     def step(self, states: Array, rng: np.random.Generator) -> Array:
-        if states.shape[-1] == self.arrays["intercept"].shape[-1]:
-            states = self._at_rest(states, rng)
         return self._step(states, self._scales(rng), rng)
 
     def _step(self, states: Array, scales: Array, rng: np.random.Generator) -> Array:
@@ -138,10 +148,10 @@ class PairedDynamics(GaussianDynamics):
         )
         normals, standard = rng.standard_normal((len(states), m)), rng.standard_normal(errors.shape)
         unscaled = np.matvec(_root(cov), normals)
-        factors, shock = self.mean().at(states), scales[FACTORS] * unscaled
-        factors[:, :m] += shock + ECHO * echo if self.is_averaged else shock
+        factors, shock = self.expected(states), scales[FACTORS] * unscaled
+        factors[:, :m] += shock
         if "momentum_loadings" in self.arrays:
-            factors[:, m] += np.vecdot(self._gain(), shock)
+            factors[:, m] += np.vecdot(self.momentum_gain(), shock)
         if "bound_moves" in self.arrays:
             factors[:, -1] += np.sqrt(self.arrays["shock_cov"][:, -1, -1]) * rng.standard_normal(
                 len(states)
@@ -160,7 +170,7 @@ class PairedDynamics(GaussianDynamics):
 
 
 def _root(cov: Array) -> Array:
-    """Cholesky's, on all the draws at once, with zeros for a factor that has no shock of its own."""
+    """Cholesky's, on all the draws at once, with zeros for a factor with no shock of its own."""
     left, root = cov.T.copy(), np.zeros_like(cov.T)
     for j in range(len(left)):
         sound = left[j, j] > 1e-12 * cov[:, j, j]

@@ -1,8 +1,8 @@
 """The filter, for the rates of `bounded.curve`. It takes a date's series one at a time.
 
-As in `bounded.filtering`, each date is linearised a fixed number of times. The first m series
-that a date has reveal the factors' shocks, and share a Student scale. Given those, the others reveal
-the errors' shocks, and share another. Surveys are normal.
+As in `bounded.filtering`, each date is linearised a fixed number of times. The first m series that
+a date has reveal the factors' shocks, and share a Student scale. Given those, the others reveal the
+errors' shocks, and share another. Surveys are normal.
 """
 
 from typing import NamedTuple

@@ -191,7 +191,7 @@ def _earlier_pass(
 def _undo_variances(
     m: int, system: System, trace: Trace, t: int, space: Space, bars: Bars
 ) -> tuple[float, float]:
-    """Back through all that follows a date's update. Gives each scale's weight, for `_last_pass`."""
+    """Back through all that follows a date's update. Gives the weights for `_last_pass`."""
     moments, bar, work, lines, intercept, shock, _, _, _ = space
     law, rule, totals = system.law, system.rule, trace.squares
     leading = system.degrees[FACTORS], totals[t, FACTORS, 0], totals[t, FACTORS, 1], m

@@ -17,12 +17,13 @@ from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.normals import draw_normal, symmetric_root
 from atsm_bayes.statespace.observations import Yields, equation
+from atsm_bayes.statespace.paired.days import days_of_period
 from atsm_bayes.statespace.paired.dynamics import Memory, PairedDynamics
 from atsm_bayes.statespace.paired.errors import PersistentYields
 from atsm_bayes.statespace.paired.filtering import paired_filter
 from atsm_bayes.statespace.paired.likelihood import paired_loglik
 from atsm_bayes.statespace.paired.smoothing import paired_path
-from atsm_bayes.statespace.process import Filtered
+from atsm_bayes.statespace.process import Filtered, Finished
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 LOGLIK = KernelOp(
@@ -138,25 +139,51 @@ class PairedProcess(GaussianProcess):
         covs[..., :m, :m] = self._each_draw(lambda run: run.covs, panel)[0] / self.dynamics.share
         return covs
 
-    def draw_origins(
-        self, panel: YieldPanel, rows: Sequence[int], rng: np.random.Generator
-    ) -> Array:
-        """(draw, row, state), each with its memory and given the data up to that row."""
+    def _moments(self, panel: YieldPanel, rows: Any) -> tuple[Array, Array]:
+        """By draw and row: the filtered state with its memory, and the factors' covariance.
+
+        The error of a yield that is missing is NaN.
+        """
         dynamics, m = self.dynamics, self.dynamics.size
-        pairs, echoes, covs, variances = self._each_draw(
-            lambda run: tuple(x[rows] for x in run[1:]), panel
+        means, cov, echoes, covs, variances = self._each_draw(
+            lambda run: (
+                run.pairs[rows, -1, :m],
+                run.pairs[rows, :m, :m],
+                *(x[rows] for x in run[2:]),
+            ),
+            panel,
         )
-        cov = pairs[..., :m, :m]
-        drawn = draw_normal(pairs[..., -1, :m], symmetric_root((cov + cov.mT) / 2), rng)
-        factors = self._factors(drawn, echoes, self._bound_of(panel)[rows])
+        factors = self._factors(means, echoes, self._bound_of(panel)[rows])
         errors = panel.yields.to_numpy()[rows] - self.yield_block.mean.at(factors)
-        fresh = dynamics.fresh_errors(variances.swapaxes(0, 1), rng).swapaxes(0, 1)
         echo = echoes[..., echoes.shape[-1] - m * dynamics.is_averaged :]
-        memory = Memory(echo, covs, np.where(np.isnan(errors), fresh, errors), variances)
-        return dynamics.remembering(factors, memory)
+        return dynamics.remembering(factors, Memory(echo, covs, errors, variances)), (
+            cov + cov.mT
+        ) / 2
+
+    def filtered_moments(self, panel: YieldPanel) -> tuple[Array, Array]:
+        return self._moments(panel, slice(None))
+
+    def within_period(self, last: Finished, yields: Array) -> Array:
+        return days_of_period(self.dynamics, self.yield_block.mean, last, yields)
+
+    def draw_origins(
+        self, panel: YieldPanel, rows: Sequence[int], rngs: Sequence[np.random.Generator]
+    ) -> list[Array]:
+        """The errors make up each draw's gap to the data, so a forecast starts from the data."""
+        (means, covs), m, origins = self._moments(panel, rows), self.dynamics.size, []
+        for place, (seen, rng) in enumerate(zip(panel.yields.to_numpy()[rows], rngs, strict=True)):
+            state = means[:, place].copy()
+            state[:, :m] = draw_normal(state[:, :m], symmetric_root(covs[:, place]), rng)
+            memory = self.dynamics.memory(state)
+            fresh = self.dynamics.fresh_errors(memory.variances, rng)
+            memory.errors[:] = np.where(
+                np.isnan(seen), fresh, seen - self.yield_block.mean.at(state)
+            )
+            origins.append(state)
+        return origins
 
     def draw_last(self, panel: YieldPanel, rng: np.random.Generator) -> Array:
-        return self.draw_origins(panel, [-1], rng)[:, 0]
+        return self.draw_origins(panel, [-1], [rng])[0]
 
 
 class BoundedPairedProcess(PairedProcess, BoundedProcess):

@@ -64,7 +64,7 @@ def net_of_intercepts(m: int, data: Data, t: int, point: Array, kept: Array, now
 def difference(
     m: int, data: Data, t: int, n_yields: int, kept: Array, now: int, before: int, out: Array
 ) -> None:
-    """`out` gets a row for the slopes on each of today's factors and the last date's, and values."""
+    """`out` gets a row of slopes for each element of the pair, and then the values."""
     p = data.roots.size
     for i in range(0, data.rows[np.uint64(t)], NARROW):
         root = load_narrow(data.roots, i) * load_narrow(data.linked, t * p + i)

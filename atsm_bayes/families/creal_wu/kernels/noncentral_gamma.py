@@ -5,7 +5,6 @@ comes from its power series where both are small, and elsewhere from Debye's exp
 uniform in the order. Each is differentiated term by term.
 """
 
-
 import numpy as np
 from numpy.polynomial import Polynomial
 
