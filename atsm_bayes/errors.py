@@ -43,7 +43,15 @@ class Flaw(NamedTuple):
     """A reason not to trust a fit. Code goes by its kind, and users read its text."""
 
     kind: Literal[
-        "mixing", "divergences", "modes", "optimiser", "bootstrap", "pricing", "grid", "iterations"
+        "mixing",
+        "divergences",
+        "modes",
+        "optimiser",
+        "bootstrap",
+        "pricing",
+        "grid",
+        "iterations",
+        "approximation",
     ]
     text: str  # with its remedy
 

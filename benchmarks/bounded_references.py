@@ -20,7 +20,7 @@ def simulated_yields(process, state, months, rng, pairs=50_000):
     states, sums, found = np.tile(state, (2, pairs, 1)), np.zeros((2, 2, pairs)), []
     for month in range(1, max(months) + 1):
         shadow, bound = np.moveaxis(rates.intercept[0] + states @ rates.slope[0].T, -1, 0)
-        sums += np.array([np.maximum(shadow, bound), shadow]) / 1200
+        sums += np.array([pricing.short_rate_at(shadow[None], bound[None])[0], shadow]) / 1200
         shocks = rng.standard_normal(states.shape[1:]) @ root.T
         states = drift + states @ transition.T + np.array([shocks, -shocks])
         if month in months:

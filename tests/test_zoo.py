@@ -15,7 +15,7 @@ from tests.helpers.measures import simulated_yield, with_equal_measures
 from tests.helpers.support import problem_of, quietly
 
 # One of each process runs by default, and the rest with the slow tests.
-QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir", "krippner", "full"}
+QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir", "krippner"}
 ZOO = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ab.zoo()]
 VARIANTS = [
     *(pytest.param(*case.values, {}, marks=case.marks, id=case.values[0]) for case in ZOO),

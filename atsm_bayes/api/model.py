@@ -162,7 +162,8 @@ class Model:
         Parameters
         ----------
         sampler
-            "nuts" (the default), "tailored-mh", "rw-mh", "smc" or "quasi-bayes".
+            "nuts" (the default), "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or
+            "quasi-bayes".
         draws, tune, chains
             Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4.
             With `draws` left out, a NUTS run that does not converge is repeated up to twice,

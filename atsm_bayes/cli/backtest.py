@@ -42,12 +42,15 @@ def backtest(
     draws: choices.Draws = None,
     tune: choices.Tune = None,
     chains: choices.Chains = None,
+    against: Annotated[
+        str, typer.Option(metavar="NAME", help="What ratios are to, such as 'adaptive walk'.")
+    ] = "random walk",
     seed: Seed = 0,
     workers: choices.Workers = None,
     scheduler: choices.Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Score forecasts out of sample, against a random walk and dynamic Nelson-Siegel."""
+    """Score forecasts out of sample, against two random walks and dynamic Nelson-Siegel."""
     from atsm_bayes.evaluation.backtest import backtest as run
     from atsm_bayes.support.parallel import open_executor
 
@@ -72,11 +75,21 @@ def backtest(
             executor=executor or 1,
             folder=out / "windows",
         )
-    tables = result.table(), result.scores, result.pit(), result.windows, result.weights
+    tables = (
+        result.table(against=against),
+        result.scores,
+        result.pit(),
+        result.windows,
+        result.weights,
+    )
     for table, name in zip(tables, _FILES, strict=False):
         (out / name).unlink(missing_ok=True)
         if table is not None:
             write_csv(table, out / name)
     write_figure(result.plot(), out / "pit.png")
-    say(result.table(by_maturity=False).to_string(float_format="{:.3f}".format, na_rep=""))
-    say(f"\nRatios and p-values are against the random walk. Results are in {out}")
+    say(
+        result.table(by_maturity=False, against=against).to_string(
+            float_format="{:.3f}".format, na_rep=""
+        )
+    )
+    say(f"\nRatios and p-values are against the {against}. Results are in {out}")

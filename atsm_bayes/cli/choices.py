@@ -32,7 +32,8 @@ Restrictions = Annotated[
     ),
 ]
 Sampler = Annotated[
-    str | None, typer.Option(metavar="NAME", help="nuts, tailored-mh, rw-mh, smc or quasi-bayes.")
+    str | None,
+    typer.Option(metavar="NAME", help="nuts, laplace, tailored-mh, rw-mh, smc or quasi-bayes."),
 ]
 Method = Annotated[
     str | None,

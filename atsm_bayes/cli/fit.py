@@ -78,6 +78,8 @@ def fit(
     for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
         (out / name).unlink(missing_ok=True)
     _write_results(result, out, horizon, seed, daily_parts(result, data))
+    if model == "gaussian":
+        say("For premia and forecasts to publish, compare --model full.")
 
 
 def _write_results(

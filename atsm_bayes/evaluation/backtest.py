@@ -1,4 +1,4 @@
-"""Out-of-sample forecasts from many origins, scored against two benchmarks."""
+"""Out-of-sample forecasts from many origins, scored against three benchmarks."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ from atsm_bayes.errors import (
     unknown_name,
 )
 from atsm_bayes.evaluation.backtest_result import Backtest
-from atsm_bayes.evaluation.rivals import RIVALS
+from atsm_bayes.evaluation.rivals import ADAPTIVE, RIVALS
 from atsm_bayes.evaluation.scores import score
 from atsm_bayes.evaluation.windows import Design, Outcome, Window, keep, recall
 from atsm_bayes.outputs.analysis.forecast import checked_horizon
@@ -74,7 +74,9 @@ def backtest(
     folder
         Finished windows are kept here, so that a backtest that was interrupted resumes.
     """
-    named = by_name(models, Model, lambda model: model.name, reserved=(*RIVALS, _POOL))
+    # Programs may have given a model the adaptive walk's name. It then takes that rival's place.
+    reserved = [name for name in (*RIVALS, _POOL) if name != ADAPTIVE]
+    named = by_name(models, Model, lambda model: model.name, reserved=reserved)
     steps = sorted(set(map(checked_horizon, horizons if np.iterable(horizons) else [horizons])))
     refit_every, paths = whole_number("refit_every", refit_every), whole_number("paths", paths, 20)
     window = None if window is None else whole_number("window", window, _FEWEST_DATES)
@@ -86,7 +88,9 @@ def backtest(
     maturities = _scored_maturities(panel.yields.loc[sample_starts[0] : origins[0]])
     realised = _realised(panel.select(maturities=maturities), origins, steps)
     design = Design(steps, maturities, paths, seed)
-    check_limit("result", (len(named) + 3) * len(origins) * int(np.prod(design.shape)))
+    check_limit(
+        "result", (len(named) + len(RIVALS) + 1) * len(origins) * int(np.prod(design.shape))
+    )
 
     if not isinstance(options := options or {}, Mapping):
         raise SpecificationError(f"options is {options!r}: give a dict, such as {{'draws': 500}}.")
@@ -101,7 +105,7 @@ def backtest(
 
     yields, pairs = panel.yields[maturities], list(zip(jobs, outcomes, strict=True))
     draws = {n: np.concatenate([o.draws for job, o in pairs if job.name == n]) for n in named}
-    for name in RIVALS:
+    for name in (name for name in RIVALS if name not in named):
         spans = zip(sample_starts, origins, strict=True)
         draws[name] = np.array([_rival(name, yields.loc[a:b], design) for a, b in spans])
     scored, weights = {name: _score(own, realised) for name, own in draws.items()}, None

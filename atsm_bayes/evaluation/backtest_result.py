@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from atsm_bayes.errors import EstimationError
+from atsm_bayes.errors import EstimationError, unknown_name
 from atsm_bayes.evaluation.rivals import BASELINE
 from atsm_bayes.evaluation.scores import diebold_mariano
 from atsm_bayes.support.checks import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_TESTED = {"rmse": "squared", "crps": "crps", "log_score": "log_score"}
 
 
 class Backtest:
@@ -28,12 +30,25 @@ class Backtest:
         span = f"{origins[0]:%Y-%m} to {origins[-1]:%Y-%m}"
         return f"<Backtest of {', '.join(models)}: {len(origins)} origins, {span}>"
 
-    def table(self, *, by_maturity: bool = True) -> pd.DataFrame:
+    def table(self, *, by_maturity: bool = True, against: str = BASELINE) -> pd.DataFrame:
         """Mean scores on the outcomes that every model forecast.
 
-        The ratios are to the random walk, so below one is better, and the p-values are
-        Diebold-Mariano tests against it. Coverage is of the 90% band.
+        Parameters
+        ----------
+        by_maturity
+            Whether each maturity has its own row. Otherwise scores are averaged over them.
+        against
+            The model or benchmark to compare with, such as "adaptive walk".
+
+        Returns
+        -------
+        pandas.DataFrame
+            By model and horizon: the RMSE and CRPS in percentage points, the log score, and the
+            coverage of 90% bands. Ratios below one are better than `against`, and the p-values are
+            of two-sided Diebold-Mariano tests.
         """
+        if against not in (models := self.scores.index.unique("model")):
+            raise unknown_name("model to compare with", against, models)
         scores = self.scores.assign(squared=self.scores["error"] ** 2)
         complete = (
             scores["crps"].notna().groupby(["origin", "horizon", "maturity"]).transform("all")
@@ -42,7 +57,7 @@ class Backtest:
         losses = scores[complete].groupby([*levels, "origin"], sort=False).mean()
         rows = {}
         for key, own in losses.groupby(levels, sort=False):
-            own, base = own.droplevel(levels), losses.xs((BASELINE, *key[1:]), level=levels)
+            own, base = own.droplevel(levels), losses.xs((against, *key[1:]), level=levels)
             rows[key] = {
                 "origins": len(own),
                 "rmse": np.sqrt(own["squared"].mean()),
@@ -51,8 +66,10 @@ class Backtest:
                 "coverage": own["covered"].mean(),
                 "rmse_ratio": np.sqrt(own["squared"].mean() / base["squared"].mean()),
                 "crps_ratio": own["crps"].mean() / base["crps"].mean(),
-                "rmse_p": diebold_mariano((own["squared"] - base["squared"]).to_numpy(), key[1]),
-                "crps_p": diebold_mariano((own["crps"] - base["crps"]).to_numpy(), key[1]),
+                **{
+                    f"{name}_p": diebold_mariano((own[loss] - base[loss]).to_numpy(), key[1])
+                    for name, loss in _TESTED.items()
+                },
             }
         if not rows:
             raise EstimationError("No outcome was forecast by every model: see `windows` for why.")

@@ -9,6 +9,14 @@ from atsm_bayes.support.types import Array
 
 # Diebold and Li's decay, a month: curvature loads most at 30 months.
 _DECAY = 0.0609
+# The adaptive walk, in periods: how far back it looks, how its weights on past squared changes
+# fall off, and how today's volatility fades back to the usual one.
+_LOOK_BACK, _FORGETTING, _FADING = 180, 0.9, 0.98
+
+
+def _mean_squared_changes(filled: Array, horizons: Sequence[int]) -> Array:
+    spans = (min(horizon, len(filled) - 1) for horizon in horizons)
+    return np.array([np.mean((filled[s:] - filled[:-s]) ** 2, axis=0) for s in spans])
 
 
 def random_walk(
@@ -16,8 +24,20 @@ def random_walk(
 ) -> Array:
     """No change, with normal errors as large as the sample's changes over the same horizon."""
     filled = fill_yields(yields)
-    spans = (min(horizon, len(filled) - 1) for horizon in horizons)
-    spread = np.array([np.sqrt(np.mean((filled[s:] - filled[:-s]) ** 2, axis=0)) for s in spans])
+    spread = np.sqrt(_mean_squared_changes(filled, horizons))
+    return filled[-1] + spread * rng.standard_normal((paths, *spread.shape))
+
+
+def adaptive_walk(
+    yields: Array, maturities: Array, horizons: Sequence[int], paths: int, rng: np.random.Generator
+) -> Array:
+    """The random walk of the last 180 periods, with its variance scaled to recent changes."""
+    filled = fill_yields(yields)[-_LOOK_BACK:]
+    squares = np.diff(filled, axis=0) ** 2
+    recent = np.average(squares, axis=0, weights=_FORGETTING ** np.arange(len(squares))[::-1])
+    excess = recent / squares.mean(axis=0).clip(1e-300) - 1
+    lasting = np.array([np.mean(_FADING ** np.arange(horizon)) for horizon in horizons])
+    spread = np.sqrt(_mean_squared_changes(filled, horizons) * (1 + np.outer(lasting, excess)))
     return filled[-1] + spread * rng.standard_normal((paths, *spread.shape))
 
 
@@ -48,5 +68,5 @@ def nelson_siegel(
     return curves + error_sd * rng.standard_normal(curves.shape)
 
 
-BASELINE = "random walk"
-RIVALS = {BASELINE: random_walk, "Nelson-Siegel": nelson_siegel}
+BASELINE, ADAPTIVE = "random walk", "adaptive walk"
+RIVALS = {BASELINE: random_walk, "Nelson-Siegel": nelson_siegel, ADAPTIVE: adaptive_walk}

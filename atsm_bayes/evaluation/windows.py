@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,8 @@ import pandas as pd
 from atsm_bayes.api.model import Model
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import AtsmError, AtsmWarning
-from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
+from atsm_bayes.outputs.analysis.forecast import simulate_states
+from atsm_bayes.statespace.paired.process import PairedProcess
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.files import replacing
 from atsm_bayes.support.types import Array
@@ -65,6 +66,7 @@ class Window:
         settings = self.name, self.design, self.method, dict(self.options)
         parts = [specification.key(), json.dumps(settings, default=repr, sort_keys=True)]
         parts += [data.yield_type, data.compounding, str(self.origins.tolist())]
+        parts += ["averaged"] * bool(data.averaged and specification.settings.get("averages"))
         frames = data.yields, data.macro, data.surveys
         parts += [frame.to_csv() for frame in frames if frame is not None]
         digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:20]
@@ -84,25 +86,52 @@ class Window:
         seed = int(design.generator(f"{self.name} fit", self.origins[0]).integers(2**32))
         fit = self.model._fit(sample, self.method, seed, False, self.options)
         process = fit._draws.process.spread(min(design.paths, _MOST_DRAWS))
-        for position, origin in enumerate(self.origins):
-            seen = self.model._specification.prepare(self.data.select(end=origin))
-            if seen.dates[-1] < origin:
-                continue  # No yields on this date, so there is nothing new to forecast from.
-            panel = (
-                self.model._specification.extended(fit.data, seen)
-                if origin > fit.data.dates[-1]
-                else fit.data
-            )
-            draws[position] = self._paths(process, panel, design.generator(self.name, origin))
+        for position, last, rng in self._starts(process, fit.data):
+            draws[position] = self._paths(process, last, rng)
         status = "converged" if fit.converged else "not converged"
         return Outcome(draws, status, " ".join(fit.problems))
 
-    def _paths(self, process: Process, panel: YieldPanel, rng: np.random.Generator) -> Array:
-        horizons, maturities, paths, _ = self.design
-        last, rounds = process.draw_last(panel, rng), []
+    def _panel(self, fitted: YieldPanel, origin: pd.Timestamp) -> YieldPanel | None:
+        """None if there are no yields on that date, and so nothing new to forecast from."""
+        specification, known = self.model._specification, self.data.select(end=origin)
+        seen = specification.prepare(known)
+        if seen.dates[-1] < origin:
+            return None
+        if origin <= fitted.dates[-1]:
+            return fitted
+        # A model that chooses its maturities might now choose others.
+        return specification.extended(
+            fitted, seen if set(fitted.maturities) <= set(seen.maturities) else known
+        )
+
+    def _starts(
+        self, process: Process, fitted: YieldPanel
+    ) -> Iterator[tuple[int, Array, np.random.Generator]]:
+        """For each origin with yields: its position, a state for each draw, and its generator."""
+        rngs = [self.design.generator(self.name, origin) for origin in self.origins]
+        if isinstance(process, PairedProcess):  # One pass of its filter serves them all.
+            quoted = self.data.yields.loc[self.origins, fitted.maturities].notna().any(axis=1)
+            positions = np.flatnonzero(quoted).tolist()
+            if (
+                positions
+                and (panel := self._panel(fitted, self.origins[positions[-1]])) is not None
+            ):
+                own, rows = (
+                    [rngs[i] for i in positions],
+                    panel.dates.get_indexer(self.origins[positions]),
+                )
+                yield from zip(positions, process.draw_origins(panel, rows, own), own, strict=True)
+            return
+        for position, (origin, rng) in enumerate(zip(self.origins, rngs, strict=True)):
+            if (panel := self._panel(fitted, origin)) is not None:
+                yield position, process.draw_last(panel, rng), rng
+
+    def _paths(self, process: Process, last: Array, rng: np.random.Generator) -> Array:
+        (horizons, maturities, paths, _), rounds = self.design, []
+        measured = process.measured_yields(list(maturities))
         for _ in range(-(-paths // process.n_draws)):
             states = simulate_states(process, last, max(horizons), rng)[:, np.array(horizons) - 1]
-            rounds.append(measure(process, states, list(maturities), rng))
+            rounds.append(measured.draw(states, rng))
         return np.concatenate(rounds)[:paths]
 
 

@@ -21,6 +21,11 @@ def per_period(step_months: float) -> float:
     return step_months / 1200
 
 
+def benchmark_position(maturities: Sequence[float]) -> int:
+    """Of the maturity nearest to ten years."""
+    return int(np.abs(np.log(np.divide(maturities, 120))).argmin())
+
+
 class Pricing:
     """Affine Gaussian prices, from the short rate `rate_intercept + rate_loadings @ state`.
 
@@ -77,7 +82,7 @@ class Pricing:
         return Loadings(rate[0][..., None], rate[1][..., None, :])
 
     def shock_cov(self, measure: Measure) -> Array:
-        """The same under every measure, unless the shocks are a period's sum of instant ones."""
+        """The same under every measure, unless the process has one for that measure."""
         return self.arrays.get("shock_cov" + SUFFIXES[measure], self.arrays["shock_cov"])
 
     def recursion(self, mean: Loadings, cov: Array | None, maturities: Sequence[float]) -> Loadings:

@@ -183,12 +183,6 @@ class Process(ABC):
         """A draw of the last date's state given all the data."""
         return self.paths(panel, rng)[:, -1]
 
-    def draw_origins(
-        self, panel: YieldPanel, rows: Sequence[int], rngs: Sequence[np.random.Generator]
-    ) -> list[Array] | None:
-        """`draw_last` of the panel up to each row, if one pass of the filter gives them all."""
-        return None
-
     def last_moments(self, panel: YieldPanel) -> tuple[Array, Array] | None:
         """If the process is linear and Gaussian: the last state's mean and covariance."""
         return None

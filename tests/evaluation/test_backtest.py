@@ -248,3 +248,40 @@ def test_a_dask_cluster_gives_the_serial_numbers_even_when_a_worker_is_lost(tmp_
     pd.testing.assert_frame_equal(spread.scores, run(refit_every=2).scores, check_exact=True)
     assert draws[0].equals(draws[1])
     assert optima[0] == pytest.approx(optima[1], abs=1e-6)
+
+
+def test_the_adaptive_walk_scales_its_variance_to_recent_changes():
+    changes = np.r_[np.full(50, 9.0), np.tile([0.1, -0.1], 85), np.tile([0.3, -0.3], 5)]
+    yields, rng = changes.cumsum()[:, None], np.random.default_rng(0)
+    drawn = rivals.adaptive_walk(yields, np.ones(1), [1, 3], 200_000, rng)[..., 0]
+    usual = (169 * 0.01 + 10 * 0.09) / 179  # The large early changes lie too far back to count.
+    ratio = (0.09 * (1 - 0.9**10) + 0.01 * 0.9**10) / usual
+    three = np.mean((yields[-177:] - yields[-180:-3]) ** 2) * (1 + (ratio - 1) * 2.9404 / 3)
+    np.testing.assert_allclose(drawn.var(axis=0), [usual * ratio, three], rtol=0.01)
+    np.testing.assert_allclose(drawn.mean(axis=0), yields[-1, 0], atol=0.005)
+
+
+def test_a_table_compares_with_whichever_rival_is_named():
+    result = run()
+    table, usual = (
+        result.table(by_maturity=False, **x) for x in ({"against": "adaptive walk"}, {})
+    )
+    np.testing.assert_allclose(
+        table["crps_ratio"], usual["crps"].div(usual.loc["adaptive walk", "crps"], level="horizon")
+    )
+    with pytest.raises(ab.AtsmError, match="adaptive walk"):
+        result.table(against="adaptive")
+
+
+def test_a_model_that_chooses_its_maturities_is_scored_at_all_of_them():
+    data = us_panel(
+        start="1994-01", end="2002-06", maturities=(1, 3, 6, 12, 24, 36, 60, 84, 120, 240)
+    )
+    options = {"sampler": "laplace", "starts": 1, "draws": 50}
+    result = run(
+        ab.model("full"), data, first_origin="2001-09", method=None, options=options, refit_every=12
+    )
+    scores = result.scores.loc["full"].dropna()
+    assert scores.index.unique("maturity").tolist() == data.maturities.tolist()
+    assert scores.index.unique("origin").size == 9
+    assert scores["error"].xs(1, level="horizon").abs().mean() < 0.3

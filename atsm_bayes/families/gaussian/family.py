@@ -36,6 +36,8 @@ _ENDPOINT_SPEED, _PACE = 0.04, 0.5
 # Such a sample may begin far from the mean, so it starts near its first yields:
 # within so many years' shocks.
 _FIRST_YEARS = 4.0
+# A changing volatility's usual level is at most this multiple of the sample's.
+_MOST_OF_SAMPLE = 1.5
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Gaussian(GaussianFactors):
         return [
             Parameter("kappa_1", unit=0.1),
             Parameter("kappa_gap", ("faster_root",), lower=0.0),
-            Parameter("shock_sd", ("curve_factor",), lower=0.0),
+            Parameter("shock_sd", ("curve_factor",), lower=0.0, upper=self._largest_shocks()),
             Parameter("macro_shock_sd", ("series",), lower=0.0, unit=self.macro_unit),
             Parameter("shock_mix", _MATRIX, pattern=triangular(self.n_states, diagonal=1.0)),
             Parameter("span_intercept", ("portfolio",), unit=0.1),
@@ -153,6 +155,20 @@ class Gaussian(GaussianFactors):
     def _shock_root(self, values: Values) -> Tensor:
         return np.sqrt(self.years) * self._shock_scales(values)[:, None] * values["shock_mix"]
 
+    @cached_property
+    def _reference_states(self) -> Array:
+        own = self.reference is self.panel
+        return (self if own else self.with_panel(self.reference)).rough_states
+
+    def _largest_shocks(self) -> Any:
+        """If volatility changes, the dates say little about its usual level. That is also the level
+        in bond prices, which would raise it severalfold to bend the curve into a better fit."""
+        if self.settings.volatility == "constant":
+            return np.inf
+        changes = np.diff(self._reference_states[:, : self.n_curve], axis=0)
+        root = np.linalg.qr(changes, mode="r") / np.sqrt(self.years * len(changes))
+        return _MOST_OF_SAMPLE * np.abs(root.diagonal())
+
     def _quoted(self, drift: Array, chain: Tensor, cov: Tensor | None) -> Loadings:
         """The panel's yields or forward rates as functions of X, with no bound."""
         rate, mean = Loadings(np.zeros(1), np.eye(1, self.n_roots)), Loadings(drift, chain)
@@ -170,7 +186,9 @@ class Gaussian(GaussianFactors):
         # The first portfolios are factors. Any others span the macro series, through these rows.
         own = np.eye(self.n_curve, self.n_states)
         x_per_factor = x_per_portfolio @ pt.concatenate([own, values["span_loading"]])
-        beyond = values["span_intercept"] - values["span_loading"] @ self.rough_states.mean(axis=0)
+        beyond = values["span_intercept"] - values["span_loading"] @ self._reference_states.mean(
+            axis=0
+        )
         x_root = x_per_factor @ self._shock_root(values)
         x_cov = per_period(self.step_months) * x_root @ x_root.T
         convexity = self._quoted(np.zeros(size), chain, x_cov).intercept
@@ -251,7 +269,7 @@ class Gaussian(GaussianFactors):
         root = self._shock_root(values)
         cov = root @ root.T
         if self.drifts:
-            first = self.with_panel(self.reference).rough_states[0], _FIRST_YEARS / self.years * cov
+            first = self._reference_states[0], _FIRST_YEARS / self.years * cov
         else:
             first = mean, stationary_cov(transition, cov)
         law = {"intercept": mean - transition @ mean, "transition": transition, "shock_cov": cov}

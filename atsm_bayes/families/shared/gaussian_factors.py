@@ -28,13 +28,14 @@ from atsm_bayes.statespace.functions import Loadings
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from atsm_bayes.statespace.horizons import at_horizons, averages
 from atsm_bayes.statespace.paired.process import BoundedPairedProcess, PairedProcess
+from atsm_bayes.statespace.pricing import benchmark_position
 from atsm_bayes.statespace.surveys import survey_table, survey_windows
 from atsm_bayes.support.types import Array, Tensor
 
 _MOST_ITERATIONS = 20
 # Percentage points. At a sharp corner in a yield the extended filter's likelihood would jump.
 _RATE_SPREAD, _SOFT_SPREAD = 0.05, 0.2
-_BENCHMARK_MONTHS = 120
+_STARTS_WITH_MEMORY = 6
 # By whether there is a bound, and whether there is any memory.
 _PROCESSES = {
     (False, False): GaussianProcess,
@@ -84,6 +85,8 @@ class GaussianFactors(Family):
         self.years = self.step_months / 12
         self.bound = None if settings.bound is None else LowerBound(settings.bound, self.reference)
         self.memory = Memory(self)
+        if self.memory:  # Each search costs more, and persistent errors leave fewer modes.
+            self.n_starts = _STARTS_WITH_MEMORY
         self.process = _PROCESSES[bool(self.bound), bool(self.memory)]
         windows = survey_windows(panel, self.series) if settings.surveys else ()
         self.forecasters = Forecasters(self, windows) if windows else None
@@ -120,9 +123,7 @@ class GaussianFactors(Family):
     @property
     def benchmark(self) -> int:
         """The position of the maturity nearest to ten years."""
-        return int(
-            np.abs(np.log(self.panel.maturities.to_numpy(float) / _BENCHMARK_MONTHS)).argmin()
-        )
+        return benchmark_position(self.panel.maturities.tolist())
 
     def mean_from_free(self, transition: Tensor) -> tuple[Array, Tensor]:
         """The offset and the matrix that give the factors' mean from coordinates with no funnel."""

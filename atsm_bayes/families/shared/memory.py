@@ -28,7 +28,7 @@ _PARAMETERS: dict[str, dict[str, tuple[tuple[str, ...], float, float]]] = {
     "volatility": {
         "volatility_persistence": (_BY_SOURCE, 1.0, 0.96),
         "volatility_response": (_BY_SOURCE, 1.0, 0.2),
-        "volatility_common": (_BY_SOURCE, 1.0, 0.5),
+        "volatility_common": ((), 1.0, 0.5),
     },
     "student": {"tail_weight": (_BY_SOURCE, 0.5, 0.15)},
     MOMENTUM: {"momentum_effect": ((), 1.0, 0.12), "momentum_persistence": ((), 1.0, 0.75)},
@@ -68,15 +68,15 @@ class Memory:
 
     def arrays(self, values: Values, factors: Mapping[str, Any]) -> dict[str, Tensor]:
         """The process's arrays, from those of the factors."""
-        persistence, response, common = (
-            values.get(f"volatility_{name}", np.zeros(2))
-            for name in ("persistence", "response", "common")
-        )
-        response = persistence * response  # As shares, these keep every variance positive.
+        persistence = values.get("volatility_persistence", np.zeros(2))
+        # As shares, these keep every variance positive.
+        response = persistence * values.get("volatility_response", 0.0)
+        common = response[0] * values.get("volatility_common", 0.0)
+        rule = persistence[0], response[0] - common, common, persistence[1], response[1]
         arrays = {
             **(self._with_momentum(values, factors) if "momentum_effect" in self._own else factors),
             "error_root": values.get("error_persistence", 0.0) * np.ones(len(self.family.periods)),
-            "variance_rule": pt.stack([persistence, response * (1 - common), response * common], 1),
+            "variance_rule": pt.stack(rule),
             "tail": values.get("tail_weight", np.zeros(2)),
         }
         return arrays | {"averaged": 1.0} if self.is_averaged else arrays

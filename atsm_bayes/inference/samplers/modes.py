@@ -29,7 +29,7 @@ from atsm_bayes.support.types import Array
 # A peak this far below the highest, in log density, is not worth weighing.
 _HOPELESS = 40.0
 # Rough masses can be out by a few in the logarithm, so a mode is sampled from this share up.
-_WORTH_SAMPLING = 1e-3
+WORTH_SAMPLING = 1e-3
 # A mode whose measured weight is below this needs no diagnostics of its own.
 _MATTERS = 0.02
 _MOST_RUNS = 4
@@ -138,7 +138,7 @@ def _explore(
     covered: dict[int, int] = {}
     rough = _shares([mode.log_mass for mode in modes])
     for number, mode in enumerate(modes):
-        if rough[number] < _WORTH_SAMPLING or len(runs) == _MOST_RUNS:
+        if rough[number] < WORTH_SAMPLING or len(runs) == _MOST_RUNS:
             break
         for earlier, chains in runs.items():
             visits = _visits(chains, mode.bulk, modes[earlier].bulk) | _passes(

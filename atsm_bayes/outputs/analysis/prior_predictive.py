@@ -88,13 +88,14 @@ def prior_predictive(problem: Problem, draws: int, rng: np.random.Generator) -> 
     n_dates = len(fitted.panel.dates)
     fitted.check_size(n_dates, len(maturities) + len(process.factors) ** 2)
     states = simulate_history(process, n_dates, rng)
+    factors = states[..., : len(process.factors)]
     premium = process.pricing.term_premium([benchmark])
     arrays = {
         "yields": (("date", "maturity"), measure(process, states, maturities, rng)),
-        "factors": (("date", "factor"), states[..., : len(process.factors)]),
+        "factors": (("date", "factor"), factors),
         "mean_curve": (("maturity",), process.dynamics.long_run(process.yield_block.mean)),
         "term_premium": (("date",), premium.at(states)[..., 0]),
-        "sharpe_ratio": (("date",), sharpe_ratio(process, benchmark, states)),
+        "sharpe_ratio": (("date",), sharpe_ratio(process, benchmark, factors)),
     } | {name: ((), values) for name, values in long_run_features(process).items()}
     for series in process.measured_series():
         arrays["macro"] = (("date", "series"), series.draw(states, rng))

@@ -34,6 +34,9 @@ def verdict(fit: FitOutputs) -> list[str]:
             if fit.loglik is None
             else f" Log-likelihood {fit.loglik:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
         )
+    elif "pareto_k" in fit.details:
+        k, effective = fit.details["pareto_k"], fit.details["importance_ess"]
+        figures = f" A normal approximation: Pareto k {k:.2f}, {effective:,.0f} effective draws."
     else:
         figures = (
             f" Largest R-hat {summary['r_hat'].max():.3f}, smallest bulk ESS "
@@ -56,7 +59,19 @@ def verdict(fit: FitOutputs) -> list[str]:
         if replaced := update.get("replaced_dates"):
             lines.append(f"Later values replaced {replaced} of the dates fitted, with no refit.")
         lines += [f"The fit has gone stale, as {update['stale']}."] * bool(update["stale"])
-    return lines + fit.problems + fit.details.get("cautions", [])
+    return lines + averages(fit) + fit.problems + fit.details.get("cautions", [])
+
+
+def averages(fit: FitOutputs) -> list[str]:
+    """If the yields are period averages, a sentence on what the model takes them for."""
+    if not fit.data.averaged:
+        return []
+    if "averaged" in fit._draws.process.arrays:
+        return ["The yields are period averages, and are modelled and forecast as such."]
+    return [
+        "The yields are period averages, which this model takes for end-of-period values. That "
+        "understates their volatility by about a fifth: the model 'full' allows for it."
+    ]
 
 
 def unfinished(fit: FitOutputs) -> list[str]:
@@ -130,7 +145,7 @@ def anchor(fit: FitOutputs) -> str:
         return (
             "No surveys were used. Yields alone say little about where rates settle, so the level "
             f"of the premium rests on {rest}, and its changes are more reliable. To anchor it, add "
-            "forecasters' expectations with surveys= or --surveys, and fit 'kim-wright'."
+            "forecasters' expectations with surveys= or --surveys, and fit 'full' or 'kim-wright'."
         )
     if fit._draws.measure(None) == "forecasters":
         return (
@@ -176,6 +191,12 @@ def convergence(fit: FitOutputs) -> list[str]:
         opening = (
             "Yes: the estimator reached its optimum. Unless the fit was bootstrapped, the bands "
             "leave out uncertainty about the parameters, and so are too narrow."
+        )
+    elif "pareto_k" in fit.details:
+        opening = (
+            "Yes. The draws come from a normal approximation, reweighted to match the posterior, "
+            "and the weights are even enough to rely on. That vouches for the computation, and not "
+            "for the model."
         )
     else:
         opening = (

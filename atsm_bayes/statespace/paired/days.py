@@ -17,7 +17,7 @@ def days_of_period(
     ahead, transition = dynamics.expected(before), dynamics.arrays["transition"][:, :m, :m]
     linked, root = ~np.isnan(last.yields), dynamics.arrays["error_root"]
     expected = curve.at(ahead) + np.where(linked, root * memory.errors, 0.0)
-    variances = memory.variances / np.where(linked, 1.0, 1 - root**2)
+    variances = memory.multiple * dynamics.usual_variances / np.where(linked, 1.0, 1 - root**2)
     # The surprises' slopes in today's shocks, and in the last date's factors.
     slopes = curve.jacobian(ahead)
     on_shocks = slopes[..., :m]

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
     echo: Array  # the last shocks, if the factors are averages
     cov: Array
     errors: Array
-    variances: Array
+    multiple: Array  # of the usual variances of the errors' shocks
 
 
 class PairedDynamics(GaussianDynamics):
@@ -56,9 +56,10 @@ class PairedDynamics(GaussianDynamics):
     def usual_cov(self) -> Array:
         return self.share * self.arrays["shock_cov"][..., : self.size, : self.size]
 
-    def usual_variances(self, variances: Array) -> Array:
-        """Of the errors' shocks, from those of the errors."""
-        return variances * (1 - self.arrays["error_root"] ** 2)
+    @property
+    def usual_variances(self) -> Array:
+        """Of the errors' shocks."""
+        return self.arrays["error_sd"] ** 2 * (1 - self.arrays["error_root"] ** 2)
 
     def momentum_gain(self) -> Array:
         """The momentum's share of the filter's shocks, of which an average shows only a part."""
@@ -98,22 +99,24 @@ class PairedDynamics(GaussianDynamics):
     def memory(self, states: Array) -> Memory:
         m, p = self.size, self.arrays["error_sd"].shape[-1]
         sizes = self.arrays["intercept"].shape[-1], m * self.is_averaged, m * m, p
-        _, echo, cov, errors, variances = np.split(states, np.cumsum(sizes), axis=-1)
-        return Memory(echo, cov.reshape(*cov.shape[:-1], m, m), errors, variances)
+        _, echo, cov, errors, multiple = np.split(states, np.cumsum(sizes), axis=-1)
+        return Memory(echo, cov.reshape(*cov.shape[:-1], m, m), errors, multiple)
 
-    def fresh_errors(self, variances: Array, rng: np.random.Generator) -> Array:
-        """From their stationary law, given the variances of their shocks."""
-        sd = np.sqrt(variances / self.usual_variances(np.ones(1)))
+    def fresh_errors(self, multiple: Array, rng: np.random.Generator) -> Array:
+        """From their stationary law, at that multiple of the usual variance."""
+        sd = np.sqrt(multiple) * self.arrays["error_sd"]
         return sd * rng.standard_normal(sd.shape)
 
     def with_memory(self, states: Array, rng: np.random.Generator | None = None) -> Array:
         """Bare factors get that of a date on which nothing else is known."""
         if states.shape[-1] > self.arrays["intercept"].shape[-1]:
             return states
-        variances = self.usual_variances(self.arrays["error_sd"] ** 2)
-        errors = 0.0 * variances if rng is None else self.fresh_errors(variances, rng)
-        echo = np.zeros((len(states), self.size * self.is_averaged))
-        return self.remembering(states, Memory(echo, self.usual_cov, errors, variances))
+        usual, echo = (
+            np.ones((len(states), 1)),
+            np.zeros((len(states), self.size * self.is_averaged)),
+        )
+        errors = 0.0 * self.arrays["error_sd"] if rng is None else self.fresh_errors(usual, rng)
+        return self.remembering(states, Memory(echo, self.usual_cov, errors, usual))
 
     def expected(self, states: Array) -> Array:
         """The next factors' mean, from states with their memory."""
@@ -141,32 +144,38 @@ class PairedDynamics(GaussianDynamics):
         return self._step(states, self._scales(rng), rng)
 
     def _step(self, states: Array, scales: Array, rng: np.random.Generator) -> Array:
-        (echo, cov, errors, variances), m, rule = (
-            self.memory(states),
-            self.size,
-            self.arrays["variance_rule"],
+        memory, m, count = self.memory(states), self.size, len(states)
+        normals, standard = (
+            rng.standard_normal((count, m)),
+            rng.standard_normal(memory.errors.shape),
         )
-        normals, standard = rng.standard_normal((len(states), m)), rng.standard_normal(errors.shape)
-        unscaled = np.matvec(_root(cov), normals)
+        unscaled = np.matvec(_root(memory.cov), normals)
         factors, shock = self.expected(states), scales[FACTORS] * unscaled
         factors[:, :m] += shock
         if "momentum_loadings" in self.arrays:
             factors[:, m] += np.vecdot(self.momentum_gain(), shock)
         if "bound_moves" in self.arrays:
             factors[:, -1] += np.sqrt(self.arrays["shock_cov"][:, -1, -1]) * rng.standard_normal(
-                len(states)
+                count
             )
-        square, usual = (
-            unscaled[:, :, None] * unscaled[:, None],
-            self.usual_variances(self.arrays["error_sd"] ** 2),
-        )
-        memory = Memory(
-            shock if self.is_averaged else echo,
-            _moved(cov, self.usual_cov, square, normals, rule[:, FACTORS]),
-            self.arrays["error_root"] * errors + scales[ERRORS] * np.sqrt(variances) * standard,
-            _moved(variances, usual, variances * standard**2, standard, rule[:, ERRORS]),
-        )
-        return self.remembering(factors, memory)
+        sd = scales[ERRORS] * np.sqrt(memory.multiple * self.usual_variances)
+        errors = self.arrays["error_root"] * memory.errors + sd * standard
+        cov, multiple = self._next_variances(memory, unscaled, normals, standard)
+        echo = shock if self.is_averaged else memory.echo
+        return self.remembering(factors, Memory(echo, cov, errors, multiple))
+
+    def _next_variances(
+        self, memory: Memory, shock: Array, normals: Array, standard: Array
+    ) -> tuple[Array, Array]:
+        """The recursions of `variances`, given the shocks. Draws run along the last axis here."""
+        persistence, response, common, errors_persistence, errors_common = self.arrays[
+            "variance_rule"
+        ].T
+        news, errors_news = ((x**2).mean(axis=1) - 1 for x in (normals, standard))
+        cov = (persistence - response + common * news) * memory.cov.T
+        cov += (1 - persistence) * self.usual_cov.T + response * shock.T * shock.T[:, None]
+        kept = errors_persistence + errors_common * errors_news
+        return cov.T, (kept * memory.multiple.T + 1 - errors_persistence).T
 
 
 def _root(cov: Array) -> Array:
@@ -177,10 +186,3 @@ def _root(cov: Array) -> Array:
         root[j, j:] = left[j, j:] * sound / np.sqrt(np.where(sound, left[j, j], 1.0))
         left[j:, j:] -= root[j, j:, None] * root[j, j:]
     return root.T
-
-
-def _moved(today: Array, usual: Array, square: Array, standard: Array, rule: Array) -> Array:
-    """The recursion of `variances`, when the shocks are known."""
-    (persistence, response, common), news = rule.T, (standard**2).mean(axis=1) - 1
-    kept = persistence - response + common * news
-    return (kept * today.T + (1 - persistence) * usual.T + response * square.T).T

@@ -36,7 +36,7 @@ from atsm_bayes.statespace.paired.variances import (
     ERRORS,
     FACTORS,
     next_covariance,
-    next_variances,
+    next_multiple,
     read_shock,
     student_constants,
     student_misfit,
@@ -54,7 +54,6 @@ class System(NamedTuple):
     law: Motion
     first: Array  # as a pair's moments: those of the factors a period before the first date
     usual_cov: Array
-    usual_variances: Array  # of the yields' errors, padded
     obs_var: Array
     rule: Array
     degrees: Array
@@ -74,7 +73,7 @@ class Trace(NamedTuple):
     moments: Array  # of the pair, filtered: `first`, and then by date
     echoes: Array  # by date, and one more
     covs: Array  # likewise: of the factors' shocks
-    variances: Array  # likewise, of the errors' shocks
+    multiples: Array  # likewise: of the variances of the errors' shocks
     squares: Array  # by date and scale: its series' squared surprises, and their number
 
 
@@ -132,24 +131,18 @@ def system_of(
     if iterations < 1:
         raise ValueError("The filter needs at least one iteration.")
     m, w = initial_mean.size, padded(2 * initial_mean.size)
-    first, usual, variances = (
-        np.zeros(moments_length(m)),
-        np.empty(m * m),
-        np.zeros(padded(roots.size)),
-    )
+    first, usual = np.zeros(moments_length(m)), np.empty(m * m)
     for j in range(m):
         first[2 * m * w + j] = initial_mean[j]
         for k in range(m):
             first[j * w + k] = 0.5 * (initial_cov[j, k] + initial_cov[k, j])
             usual[j * m + k] = 0.5 * (shock_cov[j, k] + shock_cov[k, j])
-    for i in range(roots.size):
-        variances[i] = obs_var[i]
     return System(
         packed(intercept, design, weights, gap_intercept, gap_design, gap_sd),
         Shifts(known, gap_intercept, gap_per_known),
         arranged(y, roots, order),
         motion(state_intercept, transition, echo_roots, echo_gains, echo_effects),
-        first, usual, variances, obs_var, rule, degrees, student_constants(degrees, n_scaled),
+        first, usual, obs_var, rule, degrees, student_constants(degrees, n_scaled),
         roots.size, n_scaled, iterations,
     )  # fmt: skip
 
@@ -162,11 +155,11 @@ def records_before(data: Data, t: int, iterations: int) -> int:
 
 @borrowing
 def _update(
-    m: int, system: System, t: int, given: tuple[Array, Array, Array], records: Array, first: int
+    m: int, system: System, t: int, given: tuple[Array, float, Array], records: Array, first: int
 ) -> tuple[float, tuple[float, float], tuple[float, float]]:
     """One pass over a date's series. Gives the terms of the log density that no scale enters, and
     for each scale its series' squared surprises and their number."""
-    data, (lines, variances, moments) = system.data, given
+    data, (lines, multiple, moments) = system.data, given
     p, to = data.roots.size, first * record_length(m)
     rest, product, leading, others = 0.0, 1.0, (0.0, 0.0), (0.0, 0.0)
     begin, end, w = data.starts[np.uint64(t)], data.starts[np.uint64(t + 1)], padded(2 * m)
@@ -178,7 +171,7 @@ def _update(
         i = data.seen[np.uint64(place)]
         variance = at(system.obs_var, i)
         if i < system.n_yields:
-            variance = at(variances, t * system.usual_variances.size + i) * stretch(data, t, i)
+            variance *= multiple * stretch(data, t, i)
         value = at(lines, 2 * m * p + i)
         variance, square = observe(m, moments, value, variance, records, to)
         product *= variance if variance > 0.0 else np.nan
@@ -206,7 +199,7 @@ def forward(size: Size, system: System) -> Trace:
         np.empty((n + 1) * moments_length(m)),
         np.zeros((n + 1, system.law.echo_roots.size)),
         np.empty((n + 1) * m * m),
-        np.empty((n + 1) * system.usual_variances.size),
+        np.ones(n + 1),
         np.empty((n, 2, 2)),
     )
     _sweep(size, system, trace, work_space(m, system), system.curve.gaps.values.copy())
@@ -223,10 +216,9 @@ def _sweep(size: Size, system: System, trace: Trace, space: Space, floors: Array
         system.degrees,
     )
     w, length, iterations = padded(2 * m), kept_length(size, curve), system.iterations
-    log_density, kept, points, records, filtered, echoes, covs, variances, totals = trace
+    log_density, kept, points, records, filtered, echoes, covs, multiples, totals = trace
     moments, predicted, work, lines, intercept, shock, shock_rows, point, _ = space
     copy_lanes(moments_length(m), system.first, 0, filtered, 0)
-    copy_lanes(system.usual_variances.size, system.usual_variances, 0, variances, 0)
     for j in range(m * m):
         covs[j] = system.usual_cov[j]
     known = np.nan
@@ -248,7 +240,7 @@ def _sweep(size: Size, system: System, trace: Trace, space: Space, floors: Array
             before = (first - 1) * length if t else now
             difference(m, data, t, system.n_yields, kept, now, before, lines)
             copy_lanes(moments_length(m), predicted, 0, moments, 0)
-            given = lines, variances, moments
+            given = lines, multiples[t], moments
             density, leading, others = _update(m, system, t, given, records, record)
             record += data.starts[t + 1] - data.starts[t]
             for j in range(m):
@@ -263,15 +255,15 @@ def _sweep(size: Size, system: System, trace: Trace, space: Space, floors: Array
         next_echoes(m, law, shock, echoes, t)
         seen = surprise(degrees[FACTORS], *leading, m)
         next_covariance(m, system.rule, system.usual_cov, shock, seen, covs, t * m * m)
-        given, seen = (lines, moments, work), surprise(degrees[ERRORS], *others, system.n_yields)
-        next_variances(m, data, t, system.rule, system.usual_variances, seen, given, variances)
+        news = surprise(degrees[ERRORS], *others, system.n_yields).news
+        multiples[t + 1] = next_multiple(system.rule, multiples[t], news)
 
 
 @kernel
 def paired_filter(size: Size, arguments: tuple) -> tuple[Array, Array, Array, Array, Array]:
-    """The log density by date, and a `Trace`'s moments, echoes, covs and variances.
+    """The log density by date, and a `Trace`'s moments, echoes, covs and multiples.
 
     `arguments` are those of `system_of`.
     """
     trace = forward(size, system_of(*arguments))
-    return trace.log_density, trace.moments, trace.echoes, trace.covs, trace.variances
+    return trace.log_density, trace.moments, trace.echoes, trace.covs, trace.multiples

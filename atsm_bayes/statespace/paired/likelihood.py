@@ -38,12 +38,13 @@ from atsm_bayes.statespace.paired.moments import (
     predict_adjoint,
     record_length,
 )
-from atsm_bayes.statespace.paired.series import difference, difference_adjoint, stretch
+from atsm_bayes.statespace.paired.series import difference_adjoint, stretch
 from atsm_bayes.statespace.paired.variances import (
     ERRORS,
     FACTORS,
+    Surprise,
     next_covariance_adjoint,
-    next_variances_adjoint,
+    next_multiple_adjoint,
     read_shock,
     read_shock_adjoint,
     student_adjoint,
@@ -62,12 +63,11 @@ class Bars(NamedTuple):
     obs_var: Array
     roots: Array
     usual_cov: Array
-    usual_variances: Array
     rule: Array
     degrees: Array
     echoes: Array
     cov: Array
-    variances: Array
+    multiple: Array
     shock: Array
     drift: Array
     lines: Array
@@ -78,11 +78,7 @@ class Bars(NamedTuple):
 
 @subkernel
 def _no_gradient(m: int, system: System) -> Bars:
-    p, width, n_echoes = (
-        system.data.roots.size,
-        system.usual_variances.size,
-        system.law.echo_roots.size,
-    )
+    p, n_echoes = system.data.roots.size, system.law.echo_roots.size
     law = Motion(
         np.zeros(system.law.step.size), np.zeros(system.law.step.size), np.zeros(m),
         np.zeros(n_echoes), np.zeros((n_echoes, m)), np.zeros((m, n_echoes)),
@@ -90,8 +86,8 @@ def _no_gradient(m: int, system: System) -> Bars:
     return Bars(
         no_gradient(system.curve), np.zeros(system.shifts.base.size), law,
         np.zeros(system.data.values.size), np.zeros(p), np.zeros(p),
-        np.zeros(m * m), np.zeros(width), np.zeros(system.rule.shape), np.zeros(2),
-        np.zeros(n_echoes), np.zeros(m * m), np.zeros(width), np.zeros(m * m + m), np.zeros(m),
+        np.zeros(m * m), np.zeros(system.rule.size), np.zeros(2),
+        np.zeros(n_echoes), np.zeros(m * m), np.zeros(1), np.zeros(m * m + m), np.zeros(m),
         np.zeros((2 * m + 1) * p), np.zeros((m + 1) * p), np.zeros((m + 1) * p), np.zeros(p),
     )  # fmt: skip
 
@@ -104,18 +100,20 @@ def _clear(array: Array) -> None:
 
 @borrowing
 def _credit(
-    system: System, variances: Array, t: int, i: int, variance_bar: float, bars: Bars
+    system: System, multiple: float, t: int, i: int, variance_bar: float, bars: Bars
 ) -> None:
-    """A series' variance is its own, or a yield's of that date, stretched."""
+    """A yield's variance is its usual one, times that date's multiple, and stretched."""
     own = np.uint64(i)
-    if i >= system.n_yields:
-        bars.obs_var[own] += variance_bar
-        return
-    factor = stretch(system.data, t, i)
-    bars.variances[own] += factor * variance_bar
-    if factor != 1.0:
-        today = at(variances, t * system.usual_variances.size + i)
-        bars.roots[own] += 2.0 * system.data.roots[own] * factor * factor * today * variance_bar
+    if i < system.n_yields:
+        factor = stretch(system.data, t, i)
+        variance_bar *= factor
+        bars.multiple[0] += system.obs_var[own] * variance_bar
+        variance_bar *= multiple
+        if factor != 1.0:
+            bars.roots[own] += (
+                2.0 * system.data.roots[own] * factor * system.obs_var[own] * variance_bar
+            )
+    bars.obs_var[own] += variance_bar
 
 
 @borrowing
@@ -139,7 +137,7 @@ def _last_pass(
         for j in range(2 * m):
             bars.lines[np.uint64(j * p + i)] += work[w + j]
         bars.lines[np.uint64(2 * m * p + i)] += value_bar
-        _credit(system, trace.variances, t, i, variance_bar, bars)
+        _credit(system, trace.multiples[t], t, i, variance_bar, bars)
 
 
 @borrowing
@@ -170,7 +168,7 @@ def _earlier_pass(
             add_to(work, w + lane, slopes * score)
         i = data.seen[np.uint64(begin + place)]
         bars.lines[np.uint64(2 * m * p + i)], scores[np.uint64(i)] = value_bar, score
-        _credit(system, trace.variances, t, i, -value_bar * score, bars)
+        _credit(system, trace.multiples[t], t, i, -value_bar * score, bars)
     for lane in range(0, w, NARROW):
         mean_bar, pull = load_narrow(work, lane), load_narrow(work, w + lane)
         add_to(bar, 2 * m * w + lane, mean_bar)
@@ -192,7 +190,7 @@ def _undo_variances(
     m: int, system: System, trace: Trace, t: int, space: Space, bars: Bars
 ) -> tuple[float, float]:
     """Back through all that follows a date's update. Gives the weights for `_last_pass`."""
-    moments, bar, work, lines, intercept, shock, _, _, _ = space
+    moments, bar, work, _, intercept, shock, _, _, _ = space
     law, rule, totals = system.law, system.rule, trace.squares
     leading = system.degrees[FACTORS], totals[t, FACTORS, 0], totals[t, FACTORS, 1], m
     others = system.degrees[ERRORS], totals[t, ERRORS, 0], totals[t, ERRORS, 1], system.n_yields
@@ -204,10 +202,10 @@ def _undo_variances(
     )  # fmt: skip
     next_echoes_adjoint(m, law, shock, trace.echoes, t, bars.law, (bars.echoes, bars.shock))
     read_shock_adjoint(m, law, moments, work, bars.shock, bar, bars.law.reader)
-    by_errors = next_variances_adjoint(
-        m, system.data, t, rule, system.usual_variances, surprise(*others), (lines, moments, work),
-        trace.variances, (bars.variances, bars.usual_variances, bars.rule, bars.lines, bar),
-    )  # fmt: skip
+    bars.multiple[0], news_bar = next_multiple_adjoint(
+        rule, trace.multiples[t], surprise(*others).news, bars.multiple[0], bars.rule
+    )
+    by_errors = Surprise(0.0, news_bar)
     slopes = student_adjoint(*leading, by_factors), student_adjoint(*others, by_errors)
     for scale in range(2):
         bars.degrees[scale] += (
@@ -242,14 +240,13 @@ def _sweep_back(size: Size, system: System, trace: Trace, space: Space, bars: Ba
     """The gradient in the first moments is left in the spare ones."""
     m, data, law, iterations = count(size), system.data, system.law, system.iterations
     w, length, n_yields = padded(2 * m), kept_length(size, system.curve), system.n_yields
-    moments, bar, work, lines, _, _, _, _, point_bar = space
+    moments, bar, work, _, _, _, _, _, point_bar = space
     known = np.nan
     for t in range(data.rows.size - 1, -1, -1):
         known = shift_gaps(m, system.curve, system.shifts, t, known)
         first, final = passes_before(t, iterations), passes_before(t + 1, iterations) - 1
         before, n_seen = (first - 1 if t else final) * length, data.starts[t + 1] - data.starts[t]
         copy_lanes(moments_length(m), trace.moments, (t + 1) * moments_length(m), moments, 0)
-        difference(m, data, t, n_yields, trace.linearised, final * length, before, lines)
         weights = _undo_variances(m, system, trace, t, space, bars)
         # The next date took its differences from this one's last pass.
         copy_lanes(bars.tangent.size, bars.tangent_before, 0, bars.tangent, 0)
@@ -273,8 +270,6 @@ def _sweep_back(size: Size, system: System, trace: Trace, space: Space, bars: Ba
         shift_gaps_adjoint(m, system.shifts, t, bars.curve[1], bars.per_known)
         drift_adjoint(m, law, trace.echoes, t, bars.drift, bars.law, bars.echoes)
         predict_adjoint(m, law, trace.moments, t * moments_length(m), bar, work, bars.law.step)
-    for i in range(n_yields):
-        bars.obs_var[i] = bars.usual_variances[i] + bars.variances[i]
 
 
 @subkernel

@@ -23,6 +23,7 @@ from atsm_bayes.statespace.paired.errors import PersistentYields
 from atsm_bayes.statespace.paired.filtering import paired_filter
 from atsm_bayes.statespace.paired.likelihood import paired_loglik
 from atsm_bayes.statespace.paired.smoothing import paired_path
+from atsm_bayes.statespace.pricing import benchmark_position
 from atsm_bayes.statespace.process import Filtered, Finished
 from atsm_bayes.support.types import Array, Indices, Tensor
 
@@ -30,12 +31,11 @@ LOGLIK = KernelOp(
     paired_loglik,
     f"y(n,p), known(n), {CURVE}, gap_per_known(g), obs_var(p), roots(q), state_intercept(m), "
     "transition(m,m), echo_roots(e), echo_gains(e,m), echo_effects(m,e), shock_cov(m,m), "
-    "initial_mean(m), initial_cov(m,m), rule(s,r), degrees(s), order[p], n_scaled[], iterations[]"
+    "initial_mean(m), initial_cov(m,m), rule(r), degrees(s), order[p], n_scaled[], iterations[]"
     " -> loglik()",
     size="m",
     returns_gradient=True,
 )
-_BENCHMARK_MONTHS = 120
 
 
 class Run(NamedTuple):
@@ -45,7 +45,7 @@ class Run(NamedTuple):
     pairs: Array  # as in `moments`
     echoes: Array
     covs: Array
-    variances: Array
+    multiples: Array
 
 
 class PairedProcess(GaussianProcess):
@@ -57,7 +57,7 @@ class PairedProcess(GaussianProcess):
 
     @cached_property
     def yield_block(self) -> Yields:
-        sd = self.dynamics.usual_variances(self.arrays["error_sd"] ** 2) ** 0.5
+        sd = self.dynamics.usual_variances**0.5
         mean = self.priced or self.quoted(self.maturities)
         return PersistentYields(self.maturities, mean, sd, None, self.dynamics)
 
@@ -76,7 +76,7 @@ class PairedProcess(GaussianProcess):
         The first few must reveal the factors: the macro series, and yields that lie far apart.
         """
         tenor, n_scaled = np.log(self.maturities), len(self.maturities) + len(self.series)
-        taken = [int(np.abs(tenor - np.log(_BENCHMARK_MONTHS)).argmin())]
+        taken = [benchmark_position(self.maturities)]
         while len(taken) < len(tenor):
             taken.append(int(np.abs(tenor[:, None] - tenor[taken]).min(axis=1).argmax()))
         return np.r_[len(tenor) : n_scaled, taken, n_scaled:n_series], n_scaled
@@ -104,10 +104,9 @@ class PairedProcess(GaussianProcess):
         given = process.seen(panel), self._bound_of(panel).sum(axis=1), *process._arguments()
 
         def one_draw(size: Any, *arguments: Any) -> Any:
-            log_density, pairs, echoes, covs, variances = paired_filter(size, arguments)
-            variances = variances.reshape(n + 1, -1)[1:, : len(self.maturities)]
+            log_density, pairs, echoes, covs, multiples = paired_filter(size, arguments)
             pairs, covs = pairs.reshape(n + 1, 2 * m + 1, -1)[1:], covs.reshape(-1, m, m)[1:]
-            return summary(Run(log_density, pairs, echoes[1:], covs, variances))
+            return summary(Run(log_density, pairs, echoes[1:], covs, multiples[1:]))
 
         return for_each_draw(LOGLIK, one_draw, *given)
 
@@ -119,10 +118,10 @@ class PairedProcess(GaussianProcess):
 
     def filter(self, panel: YieldPanel) -> Filtered:
         m = self.dynamics.size
-        *parts, log_density = self._each_draw(
+        means, echoes, log_density = self._each_draw(
             lambda run: (run.pairs[:, -1, :m], run.echoes[:, :1], run.log_density), panel
         )
-        return Filtered(self._factors(*parts, self._bound_of(panel)), log_density)
+        return Filtered(self._factors(means, echoes, self._bound_of(panel)), log_density)
 
     def paths(self, panel: YieldPanel, rng: np.random.Generator | None) -> Array:
         noise: Callable[..., Array] = np.zeros if rng is None else rng.standard_normal
@@ -132,7 +131,8 @@ class PairedProcess(GaussianProcess):
             drawn = paired_path(fixed_size(shape[1]), run.pairs.ravel(), run.covs[-1], noise(shape))
             return drawn, run.echoes[:, :1]
 
-        return self._factors(*self._each_draw(path, panel), self._bound_of(panel))
+        drawn, echoes = self._each_draw(path, panel)
+        return self._factors(drawn, echoes, self._bound_of(panel))
 
     def shock_covs(self, panel: YieldPanel, states: Array) -> Array:
         m, covs = self.dynamics.size, self.dynamics.shock_cov(states).copy()
@@ -145,7 +145,7 @@ class PairedProcess(GaussianProcess):
         The error of a yield that is missing is NaN.
         """
         dynamics, m = self.dynamics, self.dynamics.size
-        means, cov, echoes, covs, variances = self._each_draw(
+        means, cov, echoes, covs, multiples = self._each_draw(
             lambda run: (
                 run.pairs[rows, -1, :m],
                 run.pairs[rows, :m, :m],
@@ -156,7 +156,7 @@ class PairedProcess(GaussianProcess):
         factors = self._factors(means, echoes, self._bound_of(panel)[rows])
         errors = panel.yields.to_numpy()[rows] - self.yield_block.mean.at(factors)
         echo = echoes[..., echoes.shape[-1] - m * dynamics.is_averaged :]
-        return dynamics.remembering(factors, Memory(echo, covs, errors, variances)), (
+        return dynamics.remembering(factors, Memory(echo, covs, errors, multiples[..., None])), (
             cov + cov.mT
         ) / 2
 
@@ -175,7 +175,7 @@ class PairedProcess(GaussianProcess):
             state = means[:, place].copy()
             state[:, :m] = draw_normal(state[:, :m], symmetric_root(covs[:, place]), rng)
             memory = self.dynamics.memory(state)
-            fresh = self.dynamics.fresh_errors(memory.variances, rng)
+            fresh = self.dynamics.fresh_errors(memory.multiple, rng)
             memory.errors[:] = np.where(
                 np.isnan(seen), fresh, seen - self.yield_block.mean.at(state)
             )

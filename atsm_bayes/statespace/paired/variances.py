@@ -1,28 +1,29 @@
 """How variances follow squared shocks, as expected given the data, and Student's density.
 
-The factors' covariance V and each error's variance r move as
+The factors' covariance V moves as
 
-    V' = V + (1 - persistence) (mean V - V) + response (S - V) + common news V
+    V' = V + (1 - persistence) (usual V - V) + response (S - V) + common news V
 
 where S is the shock's expected square, and `news` is the mean squared standard shock, less one.
+The errors' variances are a multiple of their usual ones, which moves likewise with no response of
+its own: if each maturity had one, the model would give up fitting the most awkward.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from atsm_bayes.backend.jit import borrowing, subkernel
-from atsm_bayes.backend.lanes import NARROW, filled_narrow, load_narrow, store, total
+from atsm_bayes.backend.lanes import NARROW, load_narrow, store
 from atsm_bayes.backend.special import gamma_functions
 from atsm_bayes.statespace.bounded.curve import add_to
 from atsm_bayes.statespace.paired.moments import Motion, at, combination, dot, padded
-from atsm_bayes.statespace.paired.series import Data
 from atsm_bayes.support.types import Array
 
-#: Rows of `rule`, and elements of `degrees`.
+#: The two Student scales.
 FACTORS, ERRORS = 0, 1
-#: Columns of `rule`.
-PERSISTENCE, RESPONSE, COMMON = 0, 1, 2
+#: The elements of `rule`.
+PERSISTENCE, RESPONSE, COMMON, ERRORS_PERSISTENCE, ERRORS_COMMON = range(5)
 
 
 class Surprise(NamedTuple):
@@ -91,8 +92,8 @@ def next_covariance(
     m: int, rule: Array, usual: Array, shock: Array, seen: Surprise, covs: Array, now: int
 ) -> None:
     """It is written after today's, in `covs`."""
-    persistence, response = rule[FACTORS, PERSISTENCE], rule[FACTORS, RESPONSE]
-    kept = persistence - response + rule[FACTORS, COMMON] * seen.news
+    persistence, response = rule[PERSISTENCE], rule[RESPONSE]
+    kept = persistence - response + rule[COMMON] * seen.news
     for j in range(m):
         for k in range(m):
             square = shock[j * m + k] + seen.weight * shock[m * m + j] * shock[m * m + k]
@@ -113,7 +114,7 @@ def next_covariance_adjoint(
 ) -> Surprise:
     """The first of `bars` goes from the next covariance's to today's, and the second is set."""
     (cov_bar, shock_bar, usual_bar, rule_bar), weight_bar, along = bars, 0.0, 0.0
-    persistence, response = rule[FACTORS, PERSISTENCE], rule[FACTORS, RESPONSE]
+    persistence, response = rule[PERSISTENCE], rule[RESPONSE]
     for j in range(m):
         pull = 0.0
         for k in range(m):
@@ -122,15 +123,15 @@ def next_covariance_adjoint(
             pull += own * shock[m * m + k]
             along += own * today
             usual_bar[cell] += (1.0 - persistence) * own
-            rule_bar[FACTORS, PERSISTENCE] += own * (today - usual[cell])
-            rule_bar[FACTORS, RESPONSE] += own * (shock[cell] - today)
+            rule_bar[PERSISTENCE] += own * (today - usual[cell])
+            rule_bar[RESPONSE] += own * (shock[cell] - today)
             shock_bar[cell] = response * own
-            cov_bar[cell] = own * (persistence - response + rule[FACTORS, COMMON] * seen.news)
+            cov_bar[cell] = own * (persistence - response + rule[COMMON] * seen.news)
         shock_bar[m * m + j] = 2.0 * response * seen.weight * pull
-        rule_bar[FACTORS, RESPONSE] += seen.weight * pull * shock[m * m + j]
+        rule_bar[RESPONSE] += seen.weight * pull * shock[m * m + j]
         weight_bar += response * pull * shock[m * m + j]
-    rule_bar[FACTORS, COMMON] += along * seen.news
-    return Surprise(weight_bar, along * rule[FACTORS, COMMON])
+    rule_bar[COMMON] += along * seen.news
+    return Surprise(weight_bar, along * rule[COMMON])
 
 
 @borrowing
@@ -161,90 +162,17 @@ def read_shock_adjoint(
 
 
 @borrowing
-def _errors(m: int, p: int, i: int, lines: Array, moments: Array, work: Array) -> tuple[Any, Any]:
-    """Eight errors' shocks: means and variances. `work` gets their covariance with the pair."""
-    w, variance = padded(2 * m), filled_narrow(0.0)
-    for j in range(2 * m):
-        cross = combination(lines, i, p, 2 * m, moments, j * w)
-        store(work, j * NARROW, cross)
-        variance = variance + cross * load_narrow(lines, j * p + i)
-    return load_narrow(lines, 2 * m * p + i) - combination(
-        lines, i, p, 2 * m, moments, 2 * m * w
-    ), variance
+def next_multiple(rule: Array, today: float, news: float) -> float:
+    """Of the errors' variances."""
+    return 1.0 + rule[ERRORS_PERSISTENCE] * (today - 1.0) + rule[ERRORS_COMMON] * news * today
 
 
 @borrowing
-def next_variances(
-    m: int,
-    data: Data,
-    t: int,
-    rule: Array,
-    usual: Array,
-    seen: Surprise,
-    given: tuple[Array, Array, Array],
-    variances: Array,
-) -> None:
-    """Of the yields' errors, by date. `usual` is zero beyond them."""
-    p, width, (lines, moments, work) = data.roots.size, usual.size, given
-    for i in range(0, width, NARROW):
-        mean, variance = _errors(m, p, i, lines, moments, work)
-        today = load_narrow(variances, t * width + i)
-        news = load_narrow(data.linked, t * p + i) * (mean * mean * seen.weight + variance - today)
-        later = (
-            today * (rule[ERRORS, PERSISTENCE] + rule[ERRORS, COMMON] * seen.news)
-            + news * rule[ERRORS, RESPONSE]
-        )
-        store(
-            variances,
-            (t + 1) * width + i,
-            later + load_narrow(usual, i) * (1.0 - rule[ERRORS, PERSISTENCE]),
-        )
-
-
-@borrowing
-def next_variances_adjoint(
-    m: int,
-    data: Data,
-    t: int,
-    rule: Array,
-    usual: Array,
-    seen: Surprise,
-    given: tuple[Array, Array, Array],
-    variances: Array,
-    bars: tuple[Array, Array, Array, Array, Array],
-) -> Surprise:
-    """The first of `bars` goes from the next variances' to today's, and the others are added to."""
-    p, width, w, (lines, moments, work) = data.roots.size, usual.size, padded(2 * m), given
-    (variances_bar, usual_bar, rule_bar, lines_bar, bar), weight_bar, along = bars, 0.0, 0.0
-    for i in range(0, width, NARROW):
-        mean, variance = _errors(m, p, i, lines, moments, work)
-        own, today = load_narrow(variances_bar, i), load_narrow(variances, t * width + i)
-        linked_bar = own * load_narrow(data.linked, t * p + i)
-        square_bar = linked_bar * rule[ERRORS, RESPONSE]
-        along += total(own * today)
-        weight_bar += total(square_bar * mean * mean)
-        rule_bar[ERRORS, PERSISTENCE] += total(own * (today - load_narrow(usual, i)))
-        rule_bar[ERRORS, RESPONSE] += total(
-            linked_bar * (mean * mean * seen.weight + variance - today)
-        )
-        add_to(usual_bar, i, own * (1.0 - rule[ERRORS, PERSISTENCE]))
-        store(
-            variances_bar,
-            i,
-            own * (rule[ERRORS, PERSISTENCE] + rule[ERRORS, COMMON] * seen.news) - square_bar,
-        )
-        mean_bar = square_bar * mean * (2.0 * seen.weight)
-        add_to(lines_bar, 2 * m * p + i, mean_bar)
-        for j in range(2 * m):
-            slope = load_narrow(lines, j * p + i)
-            through_cov = 2.0 * square_bar * load_narrow(work, j * NARROW)
-            add_to(lines_bar, j * p + i, through_cov - mean_bar * at(moments, 2 * m * w + j))
-            bar[2 * m * w + j] -= total(mean_bar * slope)
-            for k in range(2 * m):
-                if k <= j:
-                    cell = total(square_bar * slope * load_narrow(lines, k * p + i))
-                    bar[j * w + k] += cell
-                    if k < j:
-                        bar[k * w + j] += cell
-    rule_bar[ERRORS, COMMON] += along * seen.news
-    return Surprise(weight_bar, along * rule[ERRORS, COMMON])
+def next_multiple_adjoint(
+    rule: Array, today: float, news: float, bar: float, rule_bar: Array
+) -> tuple[float, float]:
+    """The gradients in today's multiple and in the news."""
+    rule_bar[ERRORS_PERSISTENCE] += bar * (today - 1.0)
+    rule_bar[ERRORS_COMMON] += bar * news * today
+    kept = rule[ERRORS_PERSISTENCE] + rule[ERRORS_COMMON] * news
+    return bar * kept, bar * rule[ERRORS_COMMON] * today

@@ -5,7 +5,7 @@ from scipy import signal, stats
 import atsm_bayes as ab
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.samplers.tailoring import Conditional, Newton
-from tests.helpers import targets
+from tests.helpers import paired, targets
 from tests.helpers.laws import assert_follows
 from tests.helpers.support import density_of, us_panel
 
@@ -68,6 +68,31 @@ def test_marginal_likelihoods_on_conjugate_cases(method):
         value, error = fit.log_marginal_likelihood(method)
         assert 0 < error < 0.05
         assert abs(value - evidence) < 4 * error
+
+
+def test_laplace_is_exact_for_a_normal_posterior_and_weighs_separate_modes():
+    fit, (mean, cov, _) = targets.sample("regression", "laplace"), targets.regression_posterior()
+    draws = np.concatenate([fit.idata.posterior[name] for name in "ab"], axis=-1)
+    assert_follows(draws.sum(axis=-1), stats.norm(mean.sum(), np.sqrt(cov.sum())))
+    assert fit.converged
+    assert fit.details["importance_ess"] > 1900
+    both, masses = targets.sample("bimodal", "laplace", starts=12), targets.bimodal_masses()
+    share = float((both.idata.posterior["a"].sel(pair=1) > 0).mean())
+    assert share == pytest.approx(masses[1] / sum(masses), abs=0.03)
+
+
+def test_laplace_corrects_a_skewed_posterior_by_its_weights():
+    fit = targets.sample("skewed", "laplace", draws=4000)
+    assert fit.converged
+    # The normal approximation to the log rate alone would put this mean above 0.8.
+    assert float(fit.idata.posterior["rate"].mean()) == pytest.approx(0.75, abs=0.03)
+    assert float(fit.idata.posterior["share"].mean()) == pytest.approx(0.2, abs=0.008)
+
+
+def test_laplace_says_when_its_weights_do_not_vouch_for_it():
+    fit = paired.fitted()
+    assert not fit.converged
+    assert "use NUTS" in fit.problems[0]
 
 
 def test_acceptance_is_reported_by_block():
