@@ -1,6 +1,6 @@
 """Share equal subgraphs. Done before differentiating, it spares the gradient their copies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pytensor.graph import Constant
@@ -9,10 +9,13 @@ from pytensor.graph.traversal import toposort
 from atsm_bayes.support.types import Tensor
 
 
-def merged(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """The same graphs, with one node for each distinct op on distinct inputs."""
+def merged(outputs: Sequence[Tensor], given: Mapping[Tensor, Tensor] | None = None) -> list[Tensor]:
+    """The same graphs, with one node for each distinct op on distinct inputs.
+
+    `given` replaces some of their inputs.
+    """
     shared: dict[Any, Any] = {}
-    replacements: dict[Any, Any] = {}
+    replacements: dict[Any, Any] = dict(given or {})
 
     def replacement(variable: Any) -> Any:
         if isinstance(variable, Constant):

@@ -36,31 +36,36 @@ def building() -> Iterator[None]:
 
 
 class Tape:
-    """A function from one vector to several arrays.
+    """A function from one vector, or from several arrays end to end, to several arrays.
 
     `data` gives further inputs, and their present values. They are held with the constants, and
     `with_data` swaps them for others of the same shapes at no cost.
     """
 
     def __init__(
-        self, vector: Tensor, outputs: Sequence[Tensor], data: Mapping[Tensor, Array] | None = None
+        self,
+        vector: Tensor | list[Tensor],
+        outputs: Sequence[Tensor],
+        data: Mapping[Tensor, Array] | None = None,
     ) -> None:
         #: Compiled code that runs `program` itself must raise these afterwards.
         self.failures = Failures()
         with building(), closing(Recording(self.failures)) as recording:
-            self._record(recording, vector, outputs, data or {})
+            arrays = vector if isinstance(vector, list) else [vector]
+            self._record(recording, arrays, outputs, data or {})
 
     def _record(
         self,
         recording: Recording,
-        vector: Tensor,
+        arrays: list[Tensor],
         outputs: Sequence[Tensor],
         data: Mapping[Tensor, Array],
     ) -> None:
-        inputs = recording.new_input(vector.type.shape, moves=True)
+        moving = {tensor: recording.new_input(tensor.type.shape, moves=True) for tensor in arrays}
+        inputs = [term for terms in moving.values() for term in terms.flat]
         held = {tensor: recording.new_input(x.shape, moves=False) for tensor, x in data.items()}
-        results = _results(outputs, {vector: inputs} | held, data, recording)
-        self.n_inputs = inputs.size
+        results = _results(outputs, moving | held, data, recording)
+        self.n_inputs = len(inputs)
         self.shapes = [array.shape for array in results]
         self._ends = np.cumsum([array.size for array in results])
         self.n_outputs = int(self._ends[-1])
@@ -70,7 +75,7 @@ class Tape:
 
         steps = _live_steps(recording, elements)
         self.entries = [step.entry for step in steps if isinstance(step, Call)]
-        main = Layout([*inputs.flat], [step for step in steps if step.moves], elements)
+        main = Layout(inputs, [step for step in steps if step.moves], elements)
         given: list[Term] = []
         self._data_spans = {}
         for tensor, terms in held.items():
