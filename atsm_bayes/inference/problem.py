@@ -150,6 +150,13 @@ class Problem:
         return self.tape([self.graph.log_prior, self.graph.log_likelihood])
 
     @cached_property
+    @building()
+    def log_priors(self) -> Tape:
+        """From a point to the log prior of each of `space.free_names`, before truncation."""
+        marginals = self.space.marginals.values()
+        return self.tape([x.log_density(self.vector[x.span]) for x in marginals])
+
+    @cached_property
     def constrain(self) -> Tape:
         """From free coordinates to a point."""
         return self.tape([self.graph.point])
@@ -198,7 +205,8 @@ class Problem:
         arrays = map(np.ascontiguousarray, tape.split(tape(points.reshape(-1, self.size))))
         return self.family.make_process(dict(zip(names, arrays, strict=True)))
 
-    def _own_elements(self, name: str, array: Any) -> Array:
+    def own_elements(self, name: str, array: Any) -> Array:
+        """A parameter's part of a point, from its array or a stack of them."""
         numbers = self.space.elements.numbers[name]
         own = np.isin(numbers, self.space.elements.free)
         array = np.asarray(array, dtype=float)
@@ -207,9 +215,8 @@ class Problem:
 
     def point(self, values: Mapping[str, Any]) -> Array:
         """The point, or stack of points, with these parameters. Fixed elements are ignored."""
-        spans = self.space.spans
-        names = (name for name, span in spans.items() if span.stop > span.start)
-        return np.concatenate([self._own_elements(name, values[name]) for name in names], -1)
+        names = self.space.free_names
+        return np.concatenate([self.own_elements(name, values[name]) for name in names], -1)
 
     def values(self, points: Array) -> dict[str, Array]:
         """Every reported quantity by name, at a point or a stack of them."""
@@ -223,14 +230,14 @@ class Problem:
             point, given = self.constrain(free), [name for name in group.names if name in start]
             natural = [name for name in given if not isinstance(start[name], Free)]
             for name in natural:
-                point[self.space.spans[name]] = self._own_elements(name, start[name])
+                point[self.space.spans[name]] = self.own_elements(name, start[name])
             if natural:
                 # An element that a prior's bounds rule out starts in their midst.
                 found = self.unconstrain(point)[group.span]
                 free[group.span] = np.where(np.isfinite(found), found, 0.0)
             for name in given:
                 if name not in natural and group.wall is None:
-                    free[self.space.spans[name]] = self._own_elements(name, start[name].coordinates)
+                    free[self.space.spans[name]] = self.own_elements(name, start[name].coordinates)
         return free
 
     def starts(self, density: Density, rng: np.random.Generator, count: int | None = None) -> Array:
@@ -254,27 +261,29 @@ class Problem:
             )
         return np.array(found)
 
+    def margins(self, point: Tensor, values: Values) -> list[Tensor]:
+        """All finite exactly where the truncated prior is positive."""
+        binding = (
+            g for g in self.space.groups if g.transform is None or g.transform.truncates_prior
+        )
+        free = [self.space.inverse(group, point[group.span], values) for group in binding]
+        return [*free, self._within_walls(pt.zeros(()), point, values)]
+
     @cached_property
     @building()
     def _support(self) -> Tape:
-        """Finite exactly where the truncated prior is positive."""
-        free = self.space.unconstrain(self.vector, self.data)
-        binding = (
-            g.span for g in self.space.groups if g.transform is None or g.transform.truncates_prior
-        )
-        return self.tape(
-            [
-                *(free[span] for span in binding),
-                self._within_walls(pt.zeros(()), self.vector, self.at_point),
-            ]
-        )
+        return self.tape(self.margins(self.vector, self.at_point))
+
+    def admits(self, points: Array) -> np.ndarray:
+        """Whether each point in a stack meets the constraints."""
+        return np.isfinite(self._support(points)).all(axis=-1)
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> tuple[Array, int]:
         """Points from the truncated prior, by joint rejection, and the number of tries taken."""
         kept, needed, tries = [], count, 0
         while needed:
             points = self.space.draw(rng, min(20_000, max(2 * needed, tries)))
-            inside = np.flatnonzero(np.isfinite(self._support(points)).all(axis=1))[:needed]
+            inside = np.flatnonzero(self.admits(points))[:needed]
             kept.append(points[inside])
             needed -= inside.size
             tries += len(points) if needed else int(inside[-1]) + 1

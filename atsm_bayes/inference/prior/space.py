@@ -29,12 +29,23 @@ class Group(NamedTuple):
     wall: Transform | None  # a constraint that restrictions have left with no transform
 
 
-class _Marginal(NamedTuple):
+class Marginal(NamedTuple):
+    """The prior of one parameter's free elements, before truncation."""
+
     span: slice
     distribution: Distribution
     arguments: dict[str, Array]
     centre: Array
     unit: Array
+
+    def log_density(self, part: Tensor) -> Tensor:
+        standard = (part - self.centre) / self.unit
+        terms = self.distribution.log_density(standard, *self.arguments.values())
+        return terms.sum() - np.log(self.unit).sum()
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        size = count, self.centre.size
+        return self.centre + self.unit * self.distribution.draw(rng, size, *self.arguments.values())
 
 
 class Space:
@@ -53,11 +64,13 @@ class Space:
             raise SpecificationError("The restrictions fix every parameter: leave one free.")
         self.labels = [elements.labels[element] for element in elements.free]
         self.spans = {name: self._span([name]) for name in elements.numbers}
+        #: The parameters that have any part in a point.
+        self.free_names = [name for name, span in self.spans.items() if span.stop > span.start]
         self._lower, self._upper, self._centre, self._unit = (
             elements.gather(attribute) for attribute in ("lower", "upper", "centre", "unit")
         )
-        self._marginals = [] if prior is None else list(self._read(prior))
-        for marginal in self._marginals:
+        self.marginals = {} if prior is None else dict(self._read(prior))
+        for marginal in self.marginals.values():
             own = elements.free[marginal.span]
             lower, upper = marginal.distribution.support(marginal.arguments)
             self._lower[own] = np.maximum(self._lower[own], marginal.centre + marginal.unit * lower)
@@ -75,6 +88,15 @@ class Space:
 
     def has_bounds_of(self, other: "Space") -> bool:
         return np.array_equal([self._lower, self._upper], [other._lower, other._upper])
+
+    def bounds(self, span: slice) -> tuple[Array, Array]:
+        """The lower and the upper, for a part of a point."""
+        own = self.elements.free[span]
+        return self._lower[own], self._upper[own]
+
+    def take_apart(self, group: Group) -> None:
+        """Give each of its parameters coordinates of its own, and leave its constraint a wall."""
+        self.groups[self.groups.index(group)] = group._replace(transform=None, wall=group.transform)
 
     def _numbers(self, names: Sequence[str]) -> Indices:
         return np.concatenate([self.elements.numbers[name].ravel() for name in names])
@@ -98,7 +120,7 @@ class Space:
             return Group(names, span, None, transform)
         return Group(names, span, adapted or transform, None)
 
-    def _read(self, prior: Prior) -> Iterator[_Marginal]:
+    def _read(self, prior: Prior) -> Iterator[tuple[str, Marginal]]:
         for name, numbers in self.elements.numbers.items():
             own = self.elements.free[self.spans[name]]
             if own.size == 0:
@@ -106,15 +128,18 @@ class Space:
             arguments = prior.arguments(name, numbers.shape)
             entry = prior.entries[name]
             standardised = entry.get("standardised", False)
-            yield _Marginal(
-                self.spans[name],
-                DISTRIBUTIONS[entry["distribution"]],
-                {key: array.ravel()[own - numbers.flat[0]] for key, array in arguments.items()},
-                self._centre[own] if standardised else np.zeros(own.size),
-                self._unit[own] if standardised else np.ones(own.size),
+            yield (
+                name,
+                Marginal(
+                    self.spans[name],
+                    DISTRIBUTIONS[entry["distribution"]],
+                    {key: array.ravel()[own - numbers.flat[0]] for key, array in arguments.items()},
+                    self._centre[own] if standardised else np.zeros(own.size),
+                    self._unit[own] if standardised else np.ones(own.size),
+                ),
             )
 
-    def _array(self, name: str, vector: Tensor, start: int = 0) -> Tensor:
+    def array(self, name: str, vector: Tensor, start: int = 0) -> Tensor:
         """A parameter, from the part of a point that begins at `start`."""
         numbers = self.elements.numbers[name]
         fixed = self.elements.fixed[numbers.ravel()]
@@ -125,6 +150,11 @@ class Space:
         if not moving.all():
             chosen = pt.constant(np.nan_to_num(fixed))[np.flatnonzero(moving)].set(chosen)
         return chosen.reshape(numbers.shape)
+
+    def own(self, name: str, array: Tensor) -> Tensor:
+        """A parameter's part of a point, which it must have."""
+        first = self.elements.numbers[name].flat[0]
+        return _take(array.ravel(), self.elements.free[self.spans[name]] - first)
 
     def _pick(self, group: Group, arrays: Sequence[Tensor]) -> Tensor:
         own = self.elements.free[group.span] - self._numbers(group.names)[0]
@@ -144,48 +174,53 @@ class Space:
 
     def named(self, point: Tensor, data: Values) -> dict[str, Tensor]:
         """The data and the parameters, by name."""
-        return dict(data) | {name: self._array(name, point) for name in self.elements.numbers}
+        return dict(data) | {name: self.array(name, point) for name in self.elements.numbers}
+
+    def forward(self, group: Group, part: Tensor, earlier: Values) -> tuple[Tensor, Tensor]:
+        """A group's part of a point, from its free coordinates, and log |Jacobian|."""
+        if group.transform is None:
+            log_jacobian = pt.zeros(())
+            for at, lower, upper, centre, unit in self._by_bounds(group.span):
+                mapped, log_slopes = bounded(centre + unit * _take(part, at), lower, upper)
+                part = mapped if at.size == part.type.shape[0] else part[at].set(mapped)
+                log_jacobian += log_slopes.sum() + np.log(unit).sum()
+        else:
+            arrays = [self.array(name, part, group.span.start) for name in group.names]
+            mapped, log_jacobian = group.transform.forward(arrays, dict(earlier))
+            part = self._pick(group, mapped)
+        return pt.specify_shape(part, (group.span.stop - group.span.start,)), log_jacobian
+
+    def inverse(self, group: Group, part: Tensor, values: Values) -> Tensor:
+        """A group's free coordinates, from its part of a point, which `values` also hold."""
+        if group.transform is not None:
+            arrays = [values[name] for name in group.names]
+            return self._pick(group, group.transform.inverse(arrays, values))
+        for at, lower, upper, centre, unit in self._by_bounds(group.span):
+            part = part[at].set((unbounded(part[at], lower, upper) - centre) / unit)
+        return part
 
     def constrain(self, free: Tensor, data: Values) -> tuple[Tensor, dict[str, Tensor], Tensor]:
         """The point, the named values, and log |Jacobian|."""
         values, log_jacobian = dict(data), pt.zeros(())
         point = pt.zeros((0,))
         for group in self.groups:
-            part = free[group.span]
-            if group.transform is None:
-                for at, lower, upper, centre, unit in self._by_bounds(group.span):
-                    mapped, log_slopes = bounded(centre + unit * _take(part, at), lower, upper)
-                    part = mapped if at.size == part.type.shape[0] else part[at].set(mapped)
-                    log_jacobian += log_slopes.sum() + np.log(unit).sum()
-            else:
-                arrays = [self._array(name, part, group.span.start) for name in group.names]
-                mapped, log_slope = group.transform.forward(arrays, dict(values))
-                part, log_jacobian = self._pick(group, mapped), log_jacobian + log_slope
-            part = pt.specify_shape(part, (group.span.stop - group.span.start,))
+            part, log_slope = self.forward(group, free[group.span], values)
+            log_jacobian += log_slope
             point = pt.concatenate([point, part])
             for name in group.names:
                 sources = self.elements.source[self.elements.numbers[name]]
                 tied_to_earlier = sources.size and sources.min() < self._numbers(group.names)[0]
                 values[name] = (
-                    self._array(name, point)
+                    self.array(name, point)
                     if tied_to_earlier
-                    else self._array(name, part, group.span.start)
+                    else self.array(name, part, group.span.start)
                 )
         return point, values, log_jacobian
 
     def unconstrain(self, point: Tensor, data: Values) -> Tensor:
         """Free coordinates. Those of a group that breaks its constraint are not finite."""
-        values, parts = self.named(point, data), []
-        for group in self.groups:
-            part = point[group.span]
-            if group.transform is None:
-                for at, lower, upper, centre, unit in self._by_bounds(group.span):
-                    part = part[at].set((unbounded(part[at], lower, upper) - centre) / unit)
-            else:
-                arrays = [values[name] for name in group.names]
-                part = self._pick(group, group.transform.inverse(arrays, values))
-            parts.append(part)
-        return pt.concatenate(parts)
+        values = self.named(point, data)
+        return pt.concatenate([self.inverse(x, point[x.span], values) for x in self.groups])
 
     def walls(self, point: Tensor, values: Values) -> list[Tensor]:
         """Conditions that the transforms do not guarantee."""
@@ -203,19 +238,13 @@ class Space:
 
     def log_prior(self, point: Tensor) -> Tensor:
         """The log density before truncation."""
-        total = pt.zeros(())
-        for span, distribution, arguments, centre, unit in self._marginals:
-            standard = (point[span] - centre) / unit
-            total += distribution.log_density(standard, *arguments.values()).sum()
-            total -= np.log(unit).sum()
-        return total
+        return sum((x.log_density(point[x.span]) for x in self.marginals.values()), pt.zeros(()))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Points from the prior before truncation."""
         points = np.empty((count, self.size))
-        for span, distribution, arguments, centre, unit in self._marginals:
-            standard = distribution.draw(rng, (count, centre.size), *arguments.values())
-            points[:, span] = centre + unit * standard
+        for marginal in self.marginals.values():
+            points[:, marginal.span] = marginal.draw(rng, count)
         return points
 
 
