@@ -21,7 +21,7 @@ from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.outputs.analysis.forecast import measure, simulate_states
-from atsm_bayes.outputs.analysis.simulation import observe, simulate_history
+from atsm_bayes.outputs.analysis.simulation import observe, simulate_after
 from atsm_bayes.statespace.process import Process
 from atsm_bayes.support.lookup import find_method
 from atsm_bayes.support.parallel import run_each, using
@@ -77,17 +77,11 @@ def _simulate(
     for _ in range(1000):
         point = problem.draw_prior(rng, 1)[0]
         truth = problem.process(point)
-        if not given:
-            states = simulate_history(truth, len(like.dates), rng)
-            return point[0], truth, states[:, -1], observe(truth, states, like, rng)
         # The likelihood takes the first dates as given, so they must not depend on the draw.
-        opening = like.select(end=like.dates[given - 1])
-        later = simulate_states(truth, truth.draw_last(opening, rng), len(like.dates) - given, rng)
-        panel = observe(
-            truth, np.hstack([later[:, :1].repeat(given, axis=1), later]), like, rng, keep=given
-        )
-        if np.isfinite(truth.filter(panel).log_density).all():
-            return point[0], truth, later[:, -1], panel
+        states = simulate_after(truth, like, given, rng)
+        panel = observe(truth, states, like, rng, keep=given)
+        if not given or np.isfinite(truth.filter(panel).log_density).all():
+            return point[0], truth, states[:, -1], panel
     raise EstimationError("The prior all but rules out the panel's first dates: use another panel.")
 
 

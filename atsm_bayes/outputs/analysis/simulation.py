@@ -1,6 +1,7 @@
 """Whole samples simulated from a process, and its long-run features."""
 
 import numpy as np
+import pandas as pd
 
 from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.data import YieldPanel
@@ -19,6 +20,40 @@ def simulate_history(process: Process, n_dates: int, rng: np.random.Generator) -
     )
 
 
+def simulate_after(
+    process: Process, like: YieldPanel, given: int, rng: np.random.Generator
+) -> Array:
+    """(draw, date, state) on the dates of `like`, carrying on from its first `given` rows."""
+    if not given:
+        return simulate_history(process, len(like.dates), rng)
+    opening = process.draw_last(like.select(end=like.dates[given - 1]), rng)
+    later = simulate_states(process, opening, len(like.dates) - given, rng)
+    return np.hstack([opening[:, None].repeat(given, axis=1), later])
+
+
+def _shown(process: Process, states: Array, rng: np.random.Generator) -> dict[str, Array]:
+    """Each table by draw, date and column, with no gaps."""
+    drawn = {"macro": [states[..., :0]]}
+    for block in process.blocks:
+        drawn.setdefault(block.table, []).append(block.measurement().draw(states, rng))
+    drawn["macro"].append(process.known_series(states))
+    return {table: np.concatenate(columns, axis=-1) for table, columns in drawn.items()}
+
+
+def _filling(like: YieldPanel, shown: dict[str, Array], keep: int) -> dict[str, Array]:
+    """The yields and any macro series, with the gaps of `like` and its first `keep` rows."""
+    new = (np.arange(len(like.dates)) >= keep)[:, None]
+    tables = {name: like._values(name).to_numpy() for name in ("yields", "macro")}
+    return {k: np.where(new & ~np.isnan(x), shown[k], x) for k, x in tables.items() if x.size}
+
+
+def replicate(
+    process: Process, like: YieldPanel, given: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """For each draw, a sample that might have been seen in place of `like`, after `given` rows."""
+    return _filling(like, _shown(process, simulate_after(process, like, given, rng), rng), given)
+
+
 def observe(
     process: Process, states: Array, like: YieldPanel, rng: np.random.Generator, keep: int = 0
 ) -> YieldPanel:
@@ -26,18 +61,15 @@ def observe(
 
     It has the gaps of `like`, and its first `keep` rows.
     """
-    process, drawn = process.surveying(like), {"macro": [np.empty((len(like.dates), 0))]}
-    for block in process.blocks:
-        drawn.setdefault(block.table, []).append(block.measurement().draw(states, rng)[0])
-    drawn["macro"].append(process.known_series(states)[0])
-    simulated = {table: np.hstack(columns) for table, columns in drawn.items()}
-    new, changes = (np.arange(len(like.dates)) >= keep)[:, None], {}
-    for name in ("yields", "macro"):
-        frame = like._values(name)
-        changes[name] = frame.mask(frame.notna() & new, simulated[name]) if frame.size else frame
+    process = process.surveying(like)
+    shown = _shown(process, states, rng)
+    changes = {
+        name: pd.DataFrame(stack[0], like.dates, like._values(name).columns)
+        for name, stack in _filling(like, shown, keep).items()
+    }
     if process.windows:
         layout = list(process.series), process.windows
-        changes["surveys"] = surveys_from(simulated["surveys"], like, *layout)
+        changes["surveys"] = surveys_from(shown["surveys"][0], like, *layout)
     return like._replace(**changes)
 
 
