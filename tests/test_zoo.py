@@ -27,6 +27,7 @@ NO_MEANING = {
     "prices_of_risk": "price",
     "macro-forecast": "no macro series",
     "parameters": "no prior or posterior",
+    "trace": "no chains",
     "premium_by_factor": "affine",
     "variance_decomposition": "affine",
     "shadow-rate": "no lower bound",

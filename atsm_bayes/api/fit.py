@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api import storage
+from atsm_bayes.api.groups import deferred_groups
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.data.quoting import month_span
 from atsm_bayes.errors import ConvergenceWarning, DataError, SpecificationError, notify
@@ -18,6 +20,7 @@ from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.samplers.evidence import log_marginal_likelihood
 from atsm_bayes.outputs.analysis import updating
 from atsm_bayes.outputs.analysis.daily import daily, to_last_quote
+from atsm_bayes.outputs.arviz_groups import inference_data
 from atsm_bayes.outputs.fit_outputs import Caption, FitOutputs, Maturities
 from atsm_bayes.outputs.plots import draw
 from atsm_bayes.support.checks import generator, whole_number
@@ -55,6 +58,16 @@ class Fit(FitOutputs):
         """The model that was fitted, with its prior."""
         return self._model
 
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ: `posterior`, `sample_stats` and `observed_data`.
+
+        A posterior also has `log_likelihood`, `log_prior`, `prior`, `prior_predictive` and
+        `posterior_predictive`, each computed when it is first read. The log-likelihood has a term
+        for each date: the density of its data given the earlier dates'. See docs/pymc.md.
+        """
+        return inference_data(self._posterior, self._stats, self.data, deferred_groups(self))
+
     @property
     def _caption(self) -> Caption:
         own = self._model._specification
@@ -62,11 +75,9 @@ class Fit(FitOutputs):
 
     @property
     def _fitted_panel(self) -> YieldPanel:
-        """The data that the parameters have seen."""
         return self._original or self.data.select(end=self._details["fitted_until"])
 
     def _points(self, problem: Problem) -> Array:
-        """The draws as (chain, draw, element)."""
         return problem.point({str(name): x.to_numpy() for name, x in self._posterior.items()})
 
     def _central_point(self, problem: Problem) -> Array:
@@ -133,10 +144,19 @@ class Fit(FitOutputs):
 
     def _problem(self) -> Problem:
         fitted = self._fitted_panel
-        return self._model._specification.problem(fitted, with_prior=self.kind != "estimate")
+        return self._model._specification.problem(fitted, with_prior=self._knows_prior)
+
+    def _problem_with_prior(self) -> Problem:
+        if not self._details.get("own_prior", True):
+            raise SpecificationError(
+                "This fit's prior was set in PyMC, and its trace does not record it: use "
+                "pm.sample_prior_predictive or pm.sample_smc on your PyMC model, or give the prior "
+                "to atsm_bayes.model."
+            )
+        return self._problem()
 
     def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-        problem = self._problem()
+        problem = self._problem_with_prior()
         samples = problem.draw_prior(generator(0), 2000)[0], self._points(problem)
         return problem.table(samples[0]), problem.table(samples[1]), problem.labels
 
@@ -153,11 +173,11 @@ class Fit(FitOutputs):
                 f"A marginal likelihood needs a posterior, and this fit is by {self.method}: "
                 "sample the model by NUTS."
             )
+        problem, modes = self._problem_with_prior(), self._stats["mode"].to_numpy()
         if not self.converged:
             notify(
                 "The fit has not converged, so nor has its marginal likelihood.", ConvergenceWarning
             )
-        problem, modes = self._problem(), self._stats["mode"].to_numpy()
         points, sweeps = self._points(problem), whole_number("sweeps", sweeps, 20)
         with threadpool_limits(1):
             return log_marginal_likelihood(problem, points, modes, method, sweeps, generator(seed))

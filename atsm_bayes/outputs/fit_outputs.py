@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Kind
 from atsm_bayes.outputs.analysis import decomposition, history, responses, short_rate
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
@@ -19,8 +20,8 @@ from atsm_bayes.outputs.analysis.events import event_probability
 from atsm_bayes.outputs.analysis.forecast import forecast
 from atsm_bayes.outputs.analysis.quantities import parse_quantity, with_legs
 from atsm_bayes.outputs.analysis.scenarios import scenario
-from atsm_bayes.outputs.arviz_groups import inference_data
 from atsm_bayes.support.checks import generator
+from atsm_bayes.support.types import Array
 
 type Maturities = Sequence[float] | float | None
 
@@ -51,6 +52,24 @@ class FitOutputs(ABC):
     @abstractmethod
     def _caption(self) -> Caption: ...
 
+    @property
+    @abstractmethod
+    def _fitted_panel(self) -> YieldPanel:
+        """The data that the parameters have seen."""
+
+    @property
+    def _knows_prior(self) -> bool:
+        """False also if a user set priors in PyMC, since a trace does not record them."""
+        is_own = self._details.get("own_prior", True)
+        return self.kind != "estimate" and self._caption.has_family and is_own
+
+    @abstractmethod
+    def _problem(self) -> Problem: ...
+
+    @abstractmethod
+    def _points(self, problem: Problem) -> Array:
+        """The draws as (chain, draw, element)."""
+
     @abstractmethod
     def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
         """Draws of what the summary reports, under each, and the labels of the free elements."""
@@ -69,11 +88,6 @@ class FitOutputs(ABC):
     def method(self) -> str:
         """The name of the sampler or the estimator."""
         return self._method
-
-    @cached_property
-    def idata(self) -> xr.DataTree:
-        """For ArviZ: posterior, sample_stats and observed_data."""
-        return inference_data(self._posterior, self._stats, self.data)
 
     @property
     def converged(self) -> bool:

@@ -15,6 +15,7 @@ PLOTS = {
         "forecast-curve": "forecast:across_curve",
         "macro-forecast": "forecast:macro",
         "parameters": "parameters:prior_and_posterior",
+        "trace": "trace:trace",
         "checks": "checks:predictive_checks",
         "components": "components:components",
         "volatility": "volatility:volatility",

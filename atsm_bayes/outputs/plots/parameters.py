@@ -13,19 +13,22 @@ from atsm_bayes.support.checks import name_list
 _MOST_PANELS = 48
 
 
+def chosen_labels(names: Sequence[str], known: list[str]) -> list[str]:
+    """The labels that are among these names, or are of elements of these parameters."""
+    labels = []
+    for name in names:
+        if not (matches := [x for x in known if name in (x, x.partition("[")[0])]):
+            raise unknown_name("parameter", name, dict.fromkeys(x.partition("[")[0] for x in known))
+        labels += matches
+    return labels
+
+
 def prior_and_posterior(fit: FitOutputs, *, names: Sequence[str] | None = None) -> Figure:
     """`names` are parameters, or rows of the summary. By default, the first 48 free elements."""
     if fit.kind == "estimate":
         raise SpecificationError("A point estimate has no prior or posterior: sample the model.")
     prior, posterior, free = fit._prior_and_posterior()
-    wanted = name_list(names)
-    labels = [] if wanted else free[:_MOST_PANELS]
-    for name in wanted:
-        if not (matches := [x for x in posterior if name in (x, x.partition("[")[0])]):
-            raise unknown_name(
-                "parameter", name, dict.fromkeys(x.partition("[")[0] for x in posterior)
-            )
-        labels += matches
+    labels = chosen_labels(name_list(names), list(posterior)) or free[:_MOST_PANELS]
     figure, panels = style.grid(len(labels), columns=4, height=1.35)
     for axes, label in zip(panels, labels, strict=True):
         before, after = prior[label].to_numpy(), posterior[label].to_numpy()
