@@ -15,7 +15,7 @@ from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import draw
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.outputs.plots.style import png, tenor
-from atsm_bayes.outputs.report import words
+from atsm_bayes.outputs.report import sensitivity, words
 from atsm_bayes.outputs.report.today import today
 
 
@@ -51,7 +51,7 @@ def render(
     kinds += short_rate_plots(fit)
     if "macro" in forecast:
         kinds.append("macro-forecast")
-    if fit.kind != "estimate" and caption.has_family:  # The prior's draws need the family.
+    if fit._knows_prior:
         kinds.append("parameters")
     pictures = {}
     for kind in kinds:
@@ -92,6 +92,7 @@ def render(
         lead=words.lead(fit, forecast, latest is None or latest.day != last_date),
         rows=rows,
         anchor=words.anchor(fit),
+        prior=sensitivity.section(fit),
         long_run=words.long_run(fit),
         at_the_bound=words.at_the_bound(fit),
         pictures=pictures,
