@@ -15,7 +15,7 @@ from atsm_bayes.outputs.arviz_groups import stats_dataset
 
 
 def fit_fields(
-    problem: Problem, result: Result, method: str, seed: int, started: float
+    problem: Problem, result: Result, method: str, seed: int | None, started: float
 ) -> dict[str, Any]:
     """Warns if the result is not to be trusted. `started` is a reading of `time.perf_counter`."""
     process = problem.process(result.points)

@@ -12,7 +12,7 @@ from atsm_bayes.statespace.bounded.pricing import BoundedPricing
 from atsm_bayes.statespace.process import Process
 
 # In log density a date. Rounding leaves far less, even in badly conditioned fits.
-_ROUNDING = 1e-4
+ROUNDING = 1e-4
 # A panel is near a bound if some yield is below this many percent for so many years in all.
 _NEAR_ZERO, _LOW_YEARS = 0.25, 1.0
 
@@ -73,7 +73,7 @@ def _two_models(problem: Problem, result: Result) -> str | None:
     if loglik is None:
         loglik = problem.log_terms(problem.unconstrain(point))[1]
     by_date = problem.process(point).filter(family.panel).log_density[0, family.n_conditioned :]
-    filtered, allowed = by_date.sum(), (family.approximation + _ROUNDING) * by_date.size
+    filtered, allowed = by_date.sum(), (family.approximation + ROUNDING) * by_date.size
     if loglik == filtered or abs(loglik - filtered) <= allowed:
         return None
     return (

@@ -9,12 +9,14 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api.assembly import fit_fields
 from atsm_bayes.api.fit import Fit
 from atsm_bayes.api.specification import Specification, specify
 from atsm_bayes.api.storage import read_fit
+from atsm_bayes.api.trace import read_trace
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.estimators import METHODS
@@ -24,7 +26,6 @@ from atsm_bayes.inference.result import Result
 from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, SAMPLERS
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.metropolis import block_table
-from atsm_bayes.inference.samplers.modes import find_modes
 from atsm_bayes.outputs.analysis.elicitation import elicit
 from atsm_bayes.outputs.analysis.prior_predictive import PriorPredictive, prior_predictive
 from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
     from atsm_bayes.inference.identification import Identification
     from atsm_bayes.outputs.analysis.calibration import Calibration
+    from atsm_bayes.support.types import Tensor
 
 _SAMPLING = {"sampler", "draws", "tune", "chains"}
 
@@ -96,20 +98,80 @@ class Model:
         settings = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
         return f"<Model {self.name}: {settings}; prior {self.prior.name}>"
 
-    @threadpool_limits.wrap(limits=1)
     def build(self, data: YieldPanel) -> "pm.Model":
-        """A plain PyMC model, for your own `pm.sample`.
+        """The model as a ready-made PyMC model, for `pm.sample` and the rest of PyMC.
 
-        The parameters are Deterministics with named dims. Its one free variable, `whitened`, is
-        centred and scaled around the heaviest mode, so PyMC's defaults work. They explore that
-        mode alone.
+        Parameters
+        ----------
+        data
+            The yields, with any macro series and surveys.
+
+        Returns
+        -------
+        pymc.Model
+            Its one free variable, `whitened`, is centred and scaled around the heaviest mode, so
+            PyMC's defaults work, and explore that mode alone. The parameters are Deterministics
+            with named dims, and `yields`, in percent a year, is observed. See docs/pymc.md.
         """
-        from atsm_bayes.inference.pymc_model import pymc_model
+        from atsm_bayes.api.in_pymc.built import built_model
 
-        problem, rng = self._specification.problem(data), np.random.default_rng(0)
-        with problem.space.elements.blamed():
-            modes = find_modes(problem, rng)
-        return pymc_model(problem, modes[0].bulk)
+        with threadpool_limits(1):
+            return built_model(self._specification.problem(data))
+
+    def observe(self, data: YieldPanel) -> "Tensor":
+        """Add this model to the `pm.Model` that is open, with any priors that you defined there.
+
+        A variable of yours that has a parameter's name and shape is that parameter. The others
+        are added from this model's prior. In a nested model, such as `pm.Model("us")`, names take
+        its prefix, and a variable of the outer model serves each panel that has none of its own.
+
+        Parameters
+        ----------
+        data
+            The yields, with any macro series and surveys.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable `yields`, by date and maturity, in percent a year.
+
+        Examples
+        --------
+        >>> with pm.Model():
+        ...     pm.Normal("mean_short_rate", 2.0, 1.0)
+        ...     model.observe(data)
+        ...     trace = pm.sample()
+        >>> fit = model.from_trace(data, trace)
+        """
+        from atsm_bayes.api.in_pymc.observed import add_observed, current_model
+
+        specification, context = self._specification, current_model()
+        specification.require_posterior()
+        bare = specification.problem(data, with_prior=False)
+        with threadpool_limits(1):
+            return add_observed(context, bare, specification.prior_for(bare.family))
+
+    def from_trace(self, data: YieldPanel, trace: xr.DataTree, *, prefix: str | None = None) -> Fit:
+        """A fit from your own draws of a model that `build` or `observe` made.
+
+        Parameters
+        ----------
+        data
+            The panel that the draws have seen.
+        trace
+            What `pm.sample` or `pm.sample_smc` returned.
+        prefix
+            The name of the panel's nested model. By default, the one that observed `data`.
+
+        Returns
+        -------
+        Fit
+            With every output, and diagnostics of all the trace's variables. If the prior was not
+            this model's own, it has no marginal likelihood, prior draws or prior sensitivity.
+        """
+        with threadpool_limits(1):
+            specification, fields = read_trace(self._specification, data, trace, prefix)
+        return Fit(_model=Model(specification), **fields)
 
     def prior_predictive(
         self, data: YieldPanel, *, draws: int = 1000, seed: int | None = None

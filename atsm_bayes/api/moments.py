@@ -25,7 +25,6 @@ from atsm_bayes.inference.result import Result, draws_dataset
 from atsm_bayes.inference.samplers import DEFAULT_LENGTHS
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.metropolis import block_table
-from atsm_bayes.inference.samplers.modes import find_modes
 from atsm_bayes.inference.wald import wald_test
 from atsm_bayes.outputs.arviz_groups import inference_data, stats_dataset
 from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
@@ -172,7 +171,7 @@ def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model
 
 @threadpool_limits.wrap(limits=1)
 def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm.Model":
-    from atsm_bayes.inference.pymc_model import pymc_model
+    from atsm_bayes.api.in_pymc.built import criterion_model
 
     known = ("weighting", "covariance", "lags", "centred", "cutoff", "ridge")
     for option in options.keys() - known:
@@ -180,8 +179,7 @@ def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm
     options.setdefault("ridge", RIDGE)
     conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
     weights = conditions.settle("posterior", rng, None)[0]
-    criterion = conditions.criterion(weights, conditions.weighting)
-    return pymc_model(criterion, find_modes(criterion, rng)[0].bulk)
+    return criterion_model(conditions.criterion(weights, conditions.weighting))
 
 
 def _finite(name: str, values: Any) -> Array:

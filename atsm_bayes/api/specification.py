@@ -61,16 +61,20 @@ class Specification:
 
     def problem(self, data: YieldPanel, *, with_prior: bool = True) -> Problem:
         kind = self.definition
-        if with_prior and kind.no_posterior:
-            raise SpecificationError(kind.no_posterior)
+        if with_prior:
+            self.require_posterior()
         family = kind(make_settings(kind.Settings, self.settings), self.prepare(data))
-        prior = self._prior_for(family) if with_prior else None
+        prior = self.prior_for(family) if with_prior else None
         problem = Problem(family, prior, self.restrictions)
         parts = _part_entries(kind.prior_parts(family.settings))
         _check_names(self.prior, _shipped_names(self.family) | {*problem.space.spans, *parts})
         return problem
 
-    def _prior_for(self, family: Family) -> Prior:
+    def require_posterior(self) -> None:
+        if reason := self.definition.no_posterior:
+            raise SpecificationError(reason)
+
+    def prior_for(self, family: Family) -> Prior:
         if (misfit := family.misfit(self.prior)) is None:
             return self.prior
         if self.fallback_prior is None:
