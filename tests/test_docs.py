@@ -27,6 +27,7 @@ def count_plots(notebook):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:::arviz")  # Its Pareto diagnostics, and its calls to xarray.
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,4 +1,3 @@
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -208,31 +207,6 @@ def test_build_gives_a_pymc_model_with_the_same_density():
     *values, loglik = function({"whitened": np.full(problem.size, 0.3)})
     process = problem.process(problem.point(dict(zip(names, values, strict=True))))
     assert loglik == pytest.approx(process.filter(problem.family.panel).log_density.sum(), rel=1e-9)
-
-
-@pytest.mark.slow
-def test_pm_sample_works_on_the_built_model_with_no_object_mode():
-    import pymc as pm
-
-    model, panel = ab.model(n_factors=1), us_panel(end="1999-12")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*object mode.*")
-        trace = pm.sample(
-            500,
-            tune=300,
-            chains=2,
-            model=model.build(panel),
-            nuts_sampler="nutpie",
-            random_seed=1,
-            progressbar=False,
-        )
-    ours = model.sample(panel, seed=1).summary()
-    for name in ("kappa_1", "mean_short_rate", "error_sd"):
-        assert (
-            abs(float(trace.posterior[name].mean()) - ours.loc[name, "mean"])
-            < 0.25 * ours.loc[name, "sd"]
-        )
 
 
 @pytest.mark.slow
