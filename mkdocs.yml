@@ -15,6 +15,7 @@ nav:
       - lower-bound.md
       - predictive-checks.md
       - evaluation.md
+      - pymc.md
       - command.md
       - own-family.md
   - Families:

@@ -7,6 +7,7 @@ FAMILIES = ("chib_ergashev", "hamilton_wu", "lemke", "creal_wu", "hlouskova_soeg
 PAGES = {
     "performance": ["command", "speed", "efficiency", "workers", "backtest"],
     "daily": ["daily"],
+    "pymc": ["in_pymc"],
     "surveys": ["premia"],
     "lower-bound": ["lower_bound"],
     "reliability": ["calibration", "robustness", "seeds"],
