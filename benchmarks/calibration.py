@@ -28,7 +28,15 @@ PLUG_IN = "ang-piazzesi, with the macro mean estimated"
 NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
 BOUNDED = "shadow-rate, with rates that settle near zero"
 LOW_RATES = {"mean_short_rate": {"mu": 0.5, "sigma": 0.5}}
-MORE = {"gaussian": 500, BOUNDED: 400}
+FULL = "full, two factors"
+SETTINGS = {
+    "persistent errors": {"persistent_errors": True},
+    "changing volatility": {"volatility": "garch"},
+    "Student shocks": {"shocks": "student"},
+    "drifting endpoint": {"endpoint": "drifting"},
+    "momentum and averages": {"momentum": True, "averages": True},
+}
+MORE = {"gaussian": 500, BOUNDED: 400} | dict.fromkeys(SETTINGS, 100)
 OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
 # The zoo's name, its changes, and the sampler's options.
 STUDIES = {
@@ -48,6 +56,8 @@ STUDIES = {
     "afns, two factors": ("afns", {"n_factors": 2}, {}),
     "surveys, shared": ("kim-wright", {"n_factors": 2}, {}),
     "surveys, separate": ("kim-wright", {"n_factors": 2, "surveys": "separate"}, {}),
+    **{name: ("gaussian", {"n_factors": 2} | own, {"starts": 2}) for name, own in SETTINGS.items()},
+    FULL: ("full", {"n_factors": 2, "prior": LOW_RATES}, {"starts": 2}),
     "gaussian, by tailored MH": (
         "gaussian",
         ONE,
