@@ -2,6 +2,7 @@ site_name: atsm-bayes
 theme: readthedocs
 nav:
   - Choosing a model: index.md
+  - full.md
   - notebooks.md
   - Using it:
       - data.md

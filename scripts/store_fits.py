@@ -65,6 +65,7 @@ FITS = {
     "chib-ergashev": lambda: ab.model("chib-ergashev").sample(_us(), "rw-mh", **_SHORT),
     "creal-wu": lambda: ab.model("creal-wu-a1-3").estimate(_us()),
     "creal-wu-usv": lambda: ab.model("creal-wu-usv").estimate(_us(), starts=1),
+    "full": lambda: ab.model("full").sample(_us((3, 12, 24, 60, 120)), starts=1, **_SHORT),
     "gaussian": _gaussian,
     "hamilton-wu": lambda: ab.model("hamilton-wu-latent").estimate(_us(), bootstrap=10),
     "hlouskova-soegner": lambda: ab.model("cir").sample(_us((3, 24, 120)), "quasi-bayes", **_SHORT),

@@ -25,7 +25,7 @@ def each(paths):
 
 def test_every_family_of_the_zoo_is_stored_in_todays_format():
     families = {catalogue.read("models", name)[1]["family"] for name in ab.zoo()}
-    assert {path.stem for path in TODAYS} == families, "run scripts/store_fits.py"
+    assert {path.stem for path in TODAYS} == families | {"full"}, "run scripts/store_fits.py"
 
 
 @each(EVERY)
