@@ -1,4 +1,4 @@
-"""What `full` costs: its density by the number of dates, and its command. It needs two idle cores."""
+"""What `full` costs: its density by number of dates, and its command. It needs two idle cores."""
 
 import tempfile
 
