@@ -12,8 +12,9 @@ from atsm_bayes.errors import notify
 
 _KEYS = (3, 6, 12, 24, 36, 60, 84, 120, 240, 360)
 _ENOUGH, _FEWEST = 8, 6
-# A maturity stands for a key within this distance in logs, and a missing date counts against it.
-_NEAR = 0.2
+# A maturity stands for a key within this distance in logs. Having no data at all would cost the
+# second, so a neighbour is preferred only if it has far more.
+_NEAR, _EMPTY = 0.2, 0.25
 
 
 def with_key_maturities(panel: YieldPanel) -> YieldPanel:
@@ -22,7 +23,8 @@ def with_key_maturities(panel: YieldPanel) -> YieldPanel:
     if len(tenor) <= _ENOUGH:
         return panel
     distances = np.abs(np.log(_KEYS)[:, None] - tenor)
-    costs = np.where(distances < _NEAR, distances + panel.yields.isna().mean().to_numpy(), np.inf)
+    missing = panel.yields.isna().mean().to_numpy()
+    costs = np.where(distances < _NEAR, distances + _EMPTY * missing, np.inf)
     taken = sorted({int(row.argmin()) for row in costs if row.min() < np.inf}) or [0]
     while len(taken) < _FEWEST:
         taken.append(int(np.abs(tenor[:, None] - tenor[taken]).min(axis=1).argmax()))
