@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -227,7 +228,8 @@ class Model:
             "nuts" (the default), "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or
             "quasi-bayes".
         draws, tune, chains
-            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4.
+            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4,
+            or 2,000 draws in all for `full` and models with its settings.
             With `draws` left out, a NUTS run that does not converge is repeated up to twice,
             with more draws or shorter steps.
         **options
@@ -236,10 +238,13 @@ class Model:
         started, specification = time.perf_counter(), self._specification
         sampler, seed = sampler or specification.sampler, chosen_seed(seed)
         function = self._sampler(sampler, options)
-        usual = DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"])
-        lengths = run_lengths(usual, draws, tune, chains)
+        lengths = run_lengths(
+            DEFAULT_LENGTHS.get(sampler, DEFAULT_LENGTHS["nuts"]), draws, tune, chains
+        )
         run = Run(*lengths, np.random.default_rng(seed), progress, may_extend=draws is None)
         problem = specification.problem(data)
+        if sampler == "nuts" and draws is None and problem.family.nuts_draws:
+            run = replace(run, draws=-(-problem.family.nuts_draws // run.chains))
         check_limit("result", run.chains * (run.draws + run.tune) * problem.size)
         with _fitting(problem, options) as given:
             result = function(problem, run, **given)

@@ -81,6 +81,8 @@ class Family(ABC):
     Settings: ClassVar[type] = _NoSettings
     n_starts: int = 12
     n_conditioned: int = 0
+    #: If NUTS needs fewer draws than usual by default: how many, over all its chains.
+    nuts_draws: int | None = None
     _reference: YieldPanel | None = None
     process: type[Process] = GaussianProcess
     approximation: float = 0.0

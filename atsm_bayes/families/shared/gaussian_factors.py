@@ -35,7 +35,7 @@ from atsm_bayes.support.types import Array, Tensor
 _MOST_ITERATIONS = 20
 # Percentage points. At a sharp corner in a yield the extended filter's likelihood would jump.
 _RATE_SPREAD, _SOFT_SPREAD = 0.05, 0.2
-_STARTS_WITH_MEMORY = 6
+_STARTS_WITH_MEMORY, _DRAWS_WITH_MEMORY = 6, 2000
 # By whether there is a bound, and whether there is any memory.
 _PROCESSES = {
     (False, False): GaussianProcess,
@@ -85,8 +85,8 @@ class GaussianFactors(Family):
         self.years = self.step_months / 12
         self.bound = None if settings.bound is None else LowerBound(settings.bound, self.reference)
         self.memory = Memory(self)
-        if self.memory:  # Each search costs more, and persistent errors leave fewer modes.
-            self.n_starts = _STARTS_WITH_MEMORY
+        if self.memory:  # Each step costs more, but there are fewer modes and the chains mix well.
+            self.n_starts, self.nuts_draws = _STARTS_WITH_MEMORY, _DRAWS_WITH_MEMORY
         self.process = _PROCESSES[bool(self.bound), bool(self.memory)]
         windows = survey_windows(panel, self.series) if settings.surveys else ()
         self.forecasters = Forecasters(self, windows) if windows else None
