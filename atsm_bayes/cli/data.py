@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from atsm_bayes.data import YieldPanel
 
-_TABLE, _PLOT, _SURVEYS = "yields.csv", "yields.png", "surveys.csv"
+_TABLE, _PLOT, _SURVEYS, _REAL = "yields.csv", "yields.png", "surveys.csv", "real.csv"
 _MOST_ROWS = 20
 
 
@@ -29,16 +29,21 @@ def data(
 ) -> None:
     """Show how a file of yields is read. With no file, show the bundled US data."""
     from atsm_bayes.data.datasets import us_treasury
+    from atsm_bayes.data.days import days_of
 
     panel = source.load(us_treasury)
-    surveys = panel.surveys
+    surveys, real = panel.surveys, panel.real
     if out is not None:
-        claim(out, [_TABLE, _PLOT] if surveys is None else [_TABLE, _PLOT, _SURVEYS], overwrite)
+        others = [name for name, x in ((_SURVEYS, surveys), (_REAL, real)) if x is not None]
+        claim(out, [_TABLE, _PLOT, *others], overwrite)
     say("\n".join(_overview(panel)))
-    say(f"\n{_by_maturity(panel)}")
+    say(f"\n{_by_maturity(panel.yields, panel._days('yields'))}")
+    if real is not None:
+        days = days_of(real.set_axis(panel.as_of))
+        say(f"\nReal yields, as continuous zero yields\n{_by_maturity(real, days)}")
     if surveys is not None:
         say(f"\n{_by_variable(surveys)}")
-    if source.is_given or source.surveys:
+    if source.is_given or source.surveys or source.real:
         say("\n".join(_reading(panel)))
     if out is None:
         say("\nAdd --out DIR for a plot and a tidy CSV file.")
@@ -51,6 +56,10 @@ def data(
     if surveys is not None:
         write_csv(surveys.set_index("date"), out / _SURVEYS)
         tables += f", {out / _SURVEYS}"
+    if real is not None:
+        labelled = real.rename(columns="{:.10g}M real zero yield".format)
+        write_csv(with_days(labelled, panel.dates, panel.as_of), out / _REAL)
+        tables += f", {out / _REAL}"
     say(f"\nWrote {tables} and {out / _PLOT}.")
 
 
@@ -67,11 +76,11 @@ def _overview(panel: "YieldPanel") -> Iterator[str]:
         yield f"Surveys     {len(surveys):,} forecasts on {surveys['date'].nunique():,} dates"
 
 
-def _by_maturity(panel: "YieldPanel") -> str:
+def _by_maturity(yields: "pd.DataFrame", days: "pd.DataFrame") -> str:
     from atsm_bayes.data.quoting import day_text
 
-    rows, days = [], panel._days("yields")
-    for months, column in panel.yields.items():
+    rows = []
+    for months, column in yields.items():
         values = column.dropna()
         row = f"{months:7g}  {len(column) - len(values):7,}"
         if len(values):

@@ -18,6 +18,7 @@ from atsm_bayes.data.options import (
     DecimalMark,
     Frequency,
     MaturityUnit,
+    Options,
     Units,
     YieldType,
     spell,
@@ -71,6 +72,7 @@ _SELECTION = _options(
         "A file of survey forecasts. Repeat it for several. To say what one forecasts, write "
         "inflation=FILE.",
     ),
+    ("real", list[Path], "FILE", "A file of real yields. Repeat it for several."),
 )
 _DOWNLOAD = _options(
     "Downloading, in place of FILE",
@@ -103,7 +105,7 @@ _READING = _options(
     ("encoding", str, "NAME", "The encoding of a text file, such as cp1252."),
     ("delimiter", str, "CHAR", "What separates the cells: a character, tab or space."),
 )
-# The options that also settle what a file of surveys leaves ambiguous.
+# The options that also settle what a file of surveys or of real yields leaves ambiguous.
 _FOR_SURVEYS = ("dayfirst", "decimal")
 
 
@@ -117,6 +119,7 @@ class Source:
     end: str | None = None
     maturities: str | None = None
     surveys: Sequence[str] = ()
+    real: Sequence[Path] = ()
     download: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -142,10 +145,15 @@ class Source:
     def load(self, default: Callable[[], "YieldPanel"]) -> "YieldPanel":
         """The chosen part of the files, or of `default()` if there are none."""
         from atsm_bayes.data.prepare import convert_to_zero
+        from atsm_bayes.data.real.attach import with_real
         from atsm_bayes.data.surveys.attach import with_surveys
 
         with spelt_as_flags():
             panel = self._read(default).select(self.start, self.end)
+            given = {
+                name: x for name, x in self.reading.items() if name not in ("macro", "columns")
+            }
+            panel = with_real(panel, self.real, Options(**given))
             settled = {name: self.reading.get(name) for name in _FOR_SURVEYS}
             panel = with_surveys(panel, [_described(text) for text in self.surveys], **settled)
             if (wanted := self.months()) is None:
@@ -162,7 +170,8 @@ class Source:
 
         options = dict(self.reading)
         if not self.files:
-            if stray := [name for name in options if not (self.surveys and name in _FOR_SURVEYS)]:
+            settled = _FOR_SURVEYS if self.surveys or self.real else ()
+            if stray := [name for name in options if name not in settled]:
                 raise SpecificationError(
                     f"{spell(stray[0])} goes with a file of yields, and none was "
                     "given: name the file, or leave the option out."

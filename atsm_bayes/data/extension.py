@@ -12,6 +12,7 @@ from atsm_bayes.data.frequency import shares_last_week, to_even_steps, to_period
 from atsm_bayes.data.options import spell
 from atsm_bayes.data.panel import DAYS, YieldPanel
 from atsm_bayes.data.prepare import in_terms_of
+from atsm_bayes.data.real.timing import extended_real
 from atsm_bayes.data.surveys.extension import extended_surveys, rows_with_other_surveys
 from atsm_bayes.errors import DataError, notify
 
@@ -30,6 +31,8 @@ def extended(old: YieldPanel, new: YieldPanel) -> YieldPanel:
         parts |= join(old, new, name)
     parts.setdefault("macro", parts["yields"].iloc[:, :0])
     panel = old._replace(**parts, surveys=extended_surveys(old, new))
+    if old.real is not None:
+        panel, names = panel._replace(real=extended_real(old, new, panel)), [*names, "real"]
     if len(panel.dates) == len(old.dates) and not replaced_rows(old, panel).any():
         surveys = "" if new._surveys is None else ", and have no later survey that counts by then"
         raise NothingNewError(
@@ -51,7 +54,8 @@ def replaced_rows(old: YieldPanel, panel: YieldPanel) -> np.ndarray:
     """For each date of `old`, whether the extended `panel` has other values, days or surveys."""
     count = len(old.dates)
     replaced = np.asarray(panel.as_of[:count] != old.as_of) | rows_with_other_surveys(old, panel)
-    for before, after in ((old._yields, panel._yields), (old._macro, panel._macro)):
+    for name in ("yields", "macro", "real"):
+        before, after = old._values(name), panel._values(name)
         same = np.isclose(before, after.iloc[:count], rtol=0, atol=0, equal_nan=True)
         replaced |= ~same.all(axis=1)
     return replaced
@@ -133,6 +137,7 @@ def _join_steps(old: YieldPanel, new: YieldPanel, name: str) -> dict[str, pd.Dat
 
 def _tell_of_losses(panel: YieldPanel, new: YieldPanel, name: str) -> None:
     kept, offered = panel._values(name), new._values(name)
+    name = "real yields" if name == "real" else name
     if absent := [str(column) for column in kept if column not in offered]:
         notify(f"The new data lack these {name}, which count as missing: {', '.join(absent)}.")
     if ((offered.reindex(columns=kept.columns) - kept).abs() > 1e-6).any(axis=None):

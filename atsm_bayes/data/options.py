@@ -49,6 +49,7 @@ class Options:
     delimiter: str | None = None
     averaged: bool | None = None
     value_column: str | None = None
+    real: bool = False  # whether to take a source's real yields, where it has both kinds
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -25,6 +25,8 @@ from atsm_bayes.data.options import (
 )
 from atsm_bayes.data.reading.assemble import assemble, check_columns_found
 from atsm_bayes.data.reading.sources import frame_parts
+from atsm_bayes.data.real.attach import with_real
+from atsm_bayes.data.real.timing import on_dates_of
 from atsm_bayes.data.surveys.attach import with_surveys
 from atsm_bayes.data.surveys.frame import survey_frame
 from atsm_bayes.data.surveys.sources import Described
@@ -48,6 +50,7 @@ class YieldPanel:
         "_frequency",
         "_macro",
         "_macro_days",
+        "_real",
         "_record",
         "_surveys",
         "_yield_days",
@@ -68,10 +71,13 @@ class YieldPanel:
         macro_days: pd.DataFrame | None = None,
         surveys: pd.DataFrame | None = None,
         averaged: bool | None = None,
+        real: pd.DataFrame | None = None,
     ) -> None:
         self._averaged = averaged  # None if the source does not say
         self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
         self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
+        real = yields.iloc[:, :0] if real is None else real.reindex(yields.index)
+        self._real = _fresh_frame(real, _maturity_index(real.columns))
         self._yield_days = days_if_early(self._yields, yield_days)
         self._macro_days = days_if_early(self._macro, macro_days)
         self._frequency = frequency
@@ -98,6 +104,7 @@ class YieldPanel:
         surveys: Described | Sequence[Described] | None = None,
         averaged: bool | None = None,
         value_column: str | None = None,
+        real: "pd.DataFrame | Sequence[pd.DataFrame] | YieldPanel | None" = None,
     ) -> "YieldPanel":
         """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 
@@ -114,6 +121,10 @@ class YieldPanel:
             date, variable, start, end and value; a column for each horizon, such as "1Y ahead" or
             "long run"; or the Philadelphia Fed's workbooks. One that names no variable is of the
             short rate, unless it is given as in `{"inflation": frame}`.
+        real
+            Yields of inflation-indexed bonds, with maturities, dates and gaps of their own. The
+            other options settle only what these leave unstated: to read them with options of
+            their own, give a panel.
         units
             Of the yields. Needed if they are all near zero, and so could be decimals or percent.
         yield_type, compounding
@@ -151,7 +162,7 @@ class YieldPanel:
             value_column=value_column,
         )
         check_columns_found(parts := frame_parts(frame, options), options)
-        panel = cls(**assemble(parts, macro, options))
+        panel = with_real(cls(**assemble(parts, macro, options)), real, options)
         return with_surveys(panel, surveys, dayfirst, decimal)
 
     @property
@@ -165,6 +176,17 @@ class YieldPanel:
         if self._macro.empty:
             return None
         return _fresh_frame(self._macro, self._macro.columns.copy(deep=True))
+
+    @property
+    def real(self) -> pd.DataFrame | None:
+        """A copy of the real yields on the same dates, or None if there are none.
+
+        They are continuously compounded zero yields, however they were quoted, in percent a year
+        by maturity in months.
+        """
+        if self._real.empty:
+            return None
+        return _fresh_frame(self._real, self._real.columns.copy(deep=True))
 
     @property
     def surveys(self) -> pd.DataFrame | None:
@@ -241,12 +263,15 @@ class YieldPanel:
         end: object = None,
         maturities: Iterable[float | str] | None = None,
         macro: Iterable[str] | None = None,
+        *,
+        real: Iterable[float | str] | None = None,
     ) -> "YieldPanel":
         """Keep a window of dates, some maturities, or some macro series.
 
         `start` and `end` are inclusive, and "2005", "2005Q4" or "2005-12" means the whole period.
         They bound `dates`, so a month is kept only if its end is in the window.
         Macro series come in the order asked for, and `macro=[]` drops them all.
+        `real` names the maturities of the real yields to keep, and `real=[]` drops them all.
         Surveys are kept if they count from one of the dates that are.
 
         Par yields convert more accurately with all their maturities: call `to_zero` first.
@@ -254,16 +279,17 @@ class YieldPanel:
         rows = self._window(start, end)
         yields, series = self._yields.loc[rows], self._macro.loc[rows]
         if maturities is not None:
-            yields = yields.iloc[:, self._maturity_positions(maturities)]
+            yields = yields.iloc[:, _maturity_positions(self.maturities, maturities)]
         if macro is not None:
             series = series[self._macro_names(macro)]
+        indexed = self._real if real is None else self._real_at(_as_list(real))
         surveys = self._surveys
         if surveys is not None:
             held, (first, last) = self._held_rows(), np.flatnonzero(rows)[[0, -1]]
             surveys = surveys[
                 ((start is None) | (held >= first)) & ((end is None) | (held <= last))
             ]
-        return self._replace(yields=yields, macro=series, surveys=surveys)
+        return self._replace(yields=yields, macro=series, surveys=surveys, real=indexed)
 
     def resample(
         self, frequency: Literal["monthly", "quarterly"], *, mean: bool = False
@@ -291,7 +317,7 @@ class YieldPanel:
             return self
         if self._frequency == "quarterly":
             raise DataError("A quarterly panel cannot be made monthly: start from monthly data.")
-        return self._replace(
+        panel = self._replace(
             yields=to_period_ends(self._yields, frequency, mean),
             macro=to_period_ends(self._macro, frequency),
             yield_days=to_period_ends(self._days("yields"), frequency),
@@ -299,6 +325,8 @@ class YieldPanel:
             frequency=frequency,
             averaged=mean or (self._averaged if self._frequency == "monthly" else False),
         )
+        own = "daily" if mean else self._frequency  # Months are then averaged as days are.
+        return panel._replace(real=on_dates_of(panel, self._real.set_axis(self.as_of), own))
 
     def to_zero(self) -> "YieldPanel":
         """The panel as continuously compounded zero yields.
@@ -318,6 +346,8 @@ class YieldPanel:
 
     def __repr__(self) -> str:
         macro = "" if self._macro.empty else f"\n  macro: {listing(self._macro.columns)}"
+        if not self._real.empty:
+            macro += f"\n  real maturities (months): {listing(self._real.columns)}"
         if (surveys := self.surveys) is not None:
             macro += f"\n  surveys: {listing(sorted(set(surveys['variable'])))}"
         return (
@@ -339,8 +369,8 @@ class YieldPanel:
         return f"{days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}{remark}"
 
     def _values(self, name: str) -> pd.DataFrame:
-        """The "yields" or the "macro" series, which may be none. It is not a copy."""
-        return self._yields if name == "yields" else self._macro
+        """The "yields", or the "macro" series or "real" yields, which may be none. No copy."""
+        return {"yields": self._yields, "macro": self._macro, "real": self._real}[name]
 
     def _days(self, name: str) -> pd.DataFrame:
         """The day of each of those values, as in `data.days`."""
@@ -377,18 +407,11 @@ class YieldPanel:
             )
         return rows
 
-    def _maturity_positions(self, wanted: Iterable[float | str]) -> list[int]:
-        known = self._yields.columns.to_numpy(dtype=float)
-        remedy = f"choose from {listing(self.maturities, limit=40)} (months)"
-        positions = set()
-        for item in _as_list(wanted):
-            matches = np.flatnonzero(np.abs(known - (requested_months(item) or 0)) < 1e-4)
-            if len(matches) == 0:
-                raise DataError(f"The panel has no maturity {item}: {remedy}.")
-            positions.add(int(matches[0]))
-        if not positions:
-            raise DataError(f"No maturities were selected: {remedy}.")
-        return sorted(positions)
+    def _real_at(self, wanted: list[float | str]) -> pd.DataFrame:
+        if wanted and self._real.empty:
+            raise DataError(f"The panel has no real yields: pass {spell('real')} when reading it.")
+        positions = _maturity_positions(self._real.columns, wanted, "real ") if wanted else []
+        return self._real.iloc[:, positions]
 
     def _macro_names(self, wanted: Iterable[str]) -> list[str]:
         names, known = _as_list(wanted), list(self._macro.columns)
@@ -399,6 +422,22 @@ class YieldPanel:
                     remedy = f"it has none, so pass {spell('macro')} when reading the yields"
                 raise DataError(f"The panel has no macro series {name!r}: {remedy}.")
         return list(dict.fromkeys(names))
+
+
+def _maturity_positions(
+    maturities: pd.Index, wanted: Iterable[float | str], kind: str = ""
+) -> list[int]:
+    known = maturities.to_numpy(dtype=float)
+    remedy = f"choose from {listing(maturities, limit=40)} (months)"
+    positions = set()
+    for item in _as_list(wanted):
+        matches = np.flatnonzero(np.abs(known - (requested_months(item) or 0)) < 1e-4)
+        if len(matches) == 0:
+            raise DataError(f"The panel has no {kind}maturity {item}: {remedy}.")
+        positions.add(int(matches[0]))
+    if not positions:
+        raise DataError(f"No maturities were selected: {remedy}.")
+    return sorted(positions)
 
 
 def _as_list(items: Any) -> list[Any]:

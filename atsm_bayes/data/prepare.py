@@ -18,12 +18,15 @@ __all__ = [
 ]
 
 
-def prepare_discrete(panel: YieldPanel, *, or_forwards: bool = False) -> YieldPanel:
+def prepare_discrete(
+    panel: YieldPanel, *, or_forwards: bool = False, with_real: bool = False
+) -> YieldPanel:
     """Monthly or quarterly continuous zero yields, at whole numbers of periods.
 
     A panel that needs no change is returned as it is.
     """
     _check_is_panel(panel)
+    panel = panel if with_real else _nominal(panel)
     if panel.frequency not in PERIOD_MONTHS:
         notify(f"Took month-end values of the {panel.frequency} data.")
         panel = panel.resample("monthly")
@@ -42,7 +45,7 @@ def prepare_continuous(panel: YieldPanel) -> YieldPanel:
     A skipped week or business day becomes a missing row.
     """
     _check_is_panel(panel)
-    return _usable_part(convert_to_zero(_in_even_steps(panel)))
+    return _usable_part(convert_to_zero(_in_even_steps(_nominal(panel))))
 
 
 def convert_to_zero(panel: YieldPanel) -> YieldPanel:
@@ -75,6 +78,13 @@ def _check_is_panel(panel: object) -> None:
             f"Expected a YieldPanel, not {type(panel).__name__}: "
             "make one with read_yields or YieldPanel.from_frame."
         )
+
+
+def _nominal(panel: YieldPanel) -> YieldPanel:
+    if panel.real is None:
+        return panel
+    notify("This model leaves out the real yields: to use them, fit 'real-nominal'.")
+    return panel.select(real=[])
 
 
 def _in_even_steps(panel: YieldPanel) -> YieldPanel:

@@ -22,6 +22,7 @@ from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.data.reading.assemble import assemble, check_columns_found
 from atsm_bayes.data.reading.series import Part
 from atsm_bayes.data.reading.sources import file_parts
+from atsm_bayes.data.real.attach import with_real
 from atsm_bayes.data.surveys.attach import with_surveys
 from atsm_bayes.data.surveys.sources import Described
 from atsm_bayes.errors import DataError
@@ -49,6 +50,7 @@ def read_yields(
     surveys: Described | Sequence[Described] | None = None,
     averaged: bool | None = None,
     value_column: str | None = None,
+    real: File | pd.DataFrame | Sequence[File | pd.DataFrame] | YieldPanel | None = None,
 ) -> YieldPanel:
     """Read yields from a file, or from several joined on date.
 
@@ -64,6 +66,9 @@ def read_yields(
     surveys
         Files or frames of forecasts: tidy, wide, or the Philadelphia Fed's workbooks. To say what
         one forecasts, give it as in `{"inflation": path}`.
+    real
+        Files or frames of the yields of inflation-indexed bonds, such as the Federal Reserve's, the
+        US Treasury's or the Bank of England's. Of a file with both kinds, the real ones are taken.
     columns
         The labels of the yield columns, each with its maturity. To let them differ by file, give
         them under its path or name: `{"a.csv": {"Price": "2Y"}, "b.csv": {"Price": "10Y"}}`.
@@ -94,7 +99,8 @@ def read_yields(
     if not paths:
         raise DataError("The list of files is empty: name at least one.")
     parts = _parts(paths, options)
-    return with_surveys(YieldPanel(**assemble(parts, macro, options)), surveys, dayfirst, decimal)
+    panel = with_real(YieldPanel(**assemble(parts, macro, options)), real, options)
+    return with_surveys(panel, surveys, dayfirst, decimal)
 
 
 def _parts(paths: Sequence[Any], options: Options) -> list[Part]:

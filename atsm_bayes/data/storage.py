@@ -32,6 +32,9 @@ def panel_to_dataset(panel: YieldPanel) -> xr.Dataset:
         # Names are a coordinate because netCDF restricts what a variable may be called.
         dataset.coords["series"] = np.array(list(macro.columns), dtype=object)
         dataset["macro"] = (("date", "series"), macro.to_numpy(copy=True))
+    if (real := panel.real) is not None:
+        dataset.coords["real_maturity"] = real.columns.to_numpy()
+        dataset["real"] = (("date", "real_maturity"), real.to_numpy(copy=True))
     if not panel.as_of.equals(panel.dates):
         dataset.coords["as_of"] = ("date", panel.as_of.to_numpy())
     for name, argument in DAYS.items():
@@ -70,6 +73,9 @@ def panel_from_dataset(ds: xr.Dataset) -> YieldPanel:
         yield_days=_stored_days(ds, "yields", curves),
         macro_days=_stored_days(ds, "macro", macro),
         surveys=_stored_surveys(ds),
+        real=ds["real"].transpose("date", ...).to_pandas().set_axis(dates)
+        if "real" in ds
+        else None,
         record=_stored_record(ds),
         averaged=bool(ds.attrs["averaged"]) if "averaged" in ds.attrs else None,
         **{name: ds.attrs[name] for name in _CONVENTIONS},

@@ -67,7 +67,7 @@ class Window:
         parts = [specification.key(), json.dumps(settings, default=repr, sort_keys=True)]
         parts += [data.yield_type, data.compounding, str(self.origins.tolist())]
         parts += ["averaged"] * bool(data.averaged and specification.settings.get("averages"))
-        frames = data.yields, data.macro, data.surveys
+        frames = data.yields, data.macro, data.surveys, data.real
         parts += [frame.to_csv() for frame in frames if frame is not None]
         digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:20]
         return folder / f"{self.origins[0]:%Y-%m-%d}-{digest}.npz"

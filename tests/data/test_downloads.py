@@ -50,9 +50,10 @@ def test_each_source_gives_the_curve_behind_its_files(source, get, server, capfd
 
 
 def test_extras_become_macro_series(get):
-    macro = get("us", extras=["tips", "cpi"]).macro
-    assert list(macro) == ["tips_m60", "tips_m120", "cpi"]
-    np.testing.assert_allclose(macro["tips_m60"], zero([60])[60])
+    panel = get("us", extras=["tips", "cpi"])
+    macro = panel.macro
+    assert (list(macro), list(panel.real)) == (["cpi"], [60, 120])
+    np.testing.assert_allclose(panel.real[60], zero([60])[60])
     assert macro["cpi"].dropna().iloc[-1] == 311
     assert macro["cpi"].last_valid_index().month == DAYS[-30].month
 

@@ -91,9 +91,9 @@ def _svensson(p: pd.DataFrame, years: float) -> pd.Series:
 
 
 def tips(path: Path) -> pd.DataFrame:
-    """Real zero yields, named as in tips_m60."""
+    """Real zero yields, at the usual maturities."""
     yields = _checked(file_parts(path, Options())[0], (60, 120), nature="real")
-    return yields.filter([24, 36, 60, 84, 120, 240]).rename(columns="tips_m{:g}".format)
+    return yields.filter([24, 36, 60, 84, 120, 240])
 
 
 def cpi(path: Path) -> pd.DataFrame:

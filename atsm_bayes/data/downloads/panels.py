@@ -11,7 +11,7 @@ from atsm_bayes.data.cells import folded
 from atsm_bayes.data.downloads.fetching import address, obtain
 from atsm_bayes.data.downloads.formats import joined
 from atsm_bayes.data.downloads.publishers import ALIASES, PUBLISHERS, Published
-from atsm_bayes.data.frequency import align, infer_frequency
+from atsm_bayes.data.frequency import align
 from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import spell
 from atsm_bayes.data.panel import YieldPanel
@@ -49,8 +49,8 @@ def download(
     maturities
         In months. By default, up to eight of them from 3 months to 10 years.
     extras
-        More files of the source, as macro series. "us" has "cpi", the price index, and "tips",
-        real zero yields named as in `tips_m60`.
+        More files of the source. "us" has "cpi", the price index, which becomes a macro series,
+        and "tips", which becomes the panel's `real` yields.
     urls
         Other addresses, by the names of the source's files, as in `{"yields": "https://..."}`.
     offline
@@ -82,7 +82,10 @@ def download(
     for part, copy in copies.items():
         record.note("source", f"{address(files[part].url)}, downloaded on {copy.fetched}")
     yields = joined([copies[part].values for part in holding("yields")])
-    series = [_on_days(copies[part].values, yields.index) for part in holding("extra")]
+    series = [
+        align(copies[part].values, "monthly", yields.index, "daily") for part in holding("macro")
+    ]
+    real = joined([copies[part].values for part in holding("real")])
     panel = YieldPanel(
         yields=yields,
         macro=pd.concat([yields.iloc[:, :0], *series], axis=1),
@@ -91,6 +94,7 @@ def download(
         compounding="continuous",
         averaged=False,
         record=record,
+        real=None if real.empty else real,
     ).select(start, maturities=publisher.maturities if maturities is None else maturities)
     _tell_of_gaps(panel, key)
     return with_surveys(panel, [copies[part].path for part in holding("surveys")])
@@ -98,7 +102,7 @@ def download(
 
 def _files(source: str, extras: Iterable[str], urls: Mapping[str, str]) -> dict[str, Published]:
     files = dict(PUBLISHERS[source].files)
-    offered = [name for name, file in files.items() if file.holds == "extra"]
+    offered = [name for name, file in files.items() if file.holds in ("macro", "real")]
     extras = [extras] if isinstance(extras, str) else list(extras)
     for extra in extras:
         if not offered:
@@ -117,11 +121,6 @@ def _files(source: str, extras: Iterable[str], urls: Mapping[str, str]) -> dict[
             )
         files[name] = files[name]._replace(url=url)
     return {name: file for name, file in files.items() if name not in offered or name in extras}
-
-
-def _on_days(series: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
-    own = infer_frequency(series.index)
-    return series.reindex(days) if own == "daily" else align(series, own, days, "daily")
 
 
 def _tell_of_gaps(panel: YieldPanel, source: str) -> None:

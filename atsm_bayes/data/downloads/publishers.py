@@ -15,7 +15,7 @@ class Published(NamedTuple):
 
     url: str
     read: Callable[[Path], pd.DataFrame]
-    holds: Literal["yields", "surveys", "extra"] = "yields"
+    holds: Literal["yields", "surveys", "macro", "real"] = "yields"
     rolling: bool = False  # whether it starts afresh each month
 
 
@@ -65,8 +65,8 @@ PUBLISHERS = {
         {
             "yields": Published(f"{_FED}feds200628.csv", formats.gsw),
             "surveys": Published(_SPF, formats.spf, "surveys"),
-            "tips": Published(f"{_FED}feds200805.csv", formats.tips, "extra"),
-            "cpi": Published(_CPI, formats.cpi, "extra"),
+            "tips": Published(f"{_FED}feds200805.csv", formats.tips, "real"),
+            "cpi": Published(_CPI, formats.cpi, "macro"),
         },
     ),
     "euro-area": Publisher(

@@ -99,13 +99,19 @@ def _check_nominal(curves: list[Part], record: ReadingNotes) -> None:
     natures = {part.nature[0] if part.nature else "nominal": part for part in curves}
     if len(natures) > 1:
         sources = " and ".join(f"{part.source} {nature}" for nature, part in natures.items())
-        raise DataError(f"These rates are not one curve, with {sources}: read them apart.")
+        remedy = (
+            f"give the real ones as {spell('real')}" if "real" in natures else "read them apart"
+        )
+        raise DataError(f"These rates are not one curve, with {sources}: {remedy}.")
     if found := curves[0].nature:
         what = "real yields" if found[0] == "real" else "inflation rates"
         record.note("rates", finding := f"{what}, going by {shortened(found[1], 110)!r}")
+        remedy = "check that this is the curve that you mean"
+        if found[0] == "real":
+            remedy = f"to fit both curves, read the nominal one and give this as {spell('real')}"
         notify(
             f"{curves[0].source} holds {finding}, and a model would take them for nominal "
-            "yields: check that this is the curve that you mean."
+            f"yields: {remedy}."
         )
 
 

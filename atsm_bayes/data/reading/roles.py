@@ -154,6 +154,8 @@ def _find_quotes(table: Table, options: Options) -> tuple[list[Quote], list[Colu
         else:
             words = _YIELD_WORDS.sub("", re.sub(r"[\W\d_]+", " ", found.rest))
             quotes.append(Quote(column, found.months, family=" ".join(words.split())))
+    if real and options.real:
+        return real, others
     money = _money_stocks(quotes, bare)
     quotes = [quote for quote in quotes if quote.column not in money]
     if quotes:
@@ -187,6 +189,9 @@ def _as_series(table: Table, real: list[Column]) -> list[Column]:
     """Real yields beside nominal ones are macro series, if their labels tell them apart."""
     unnamed = [c for c in real if (found := find_maturity(c.label)) and not found.rest.strip()]
     table.record.ignored |= {f"real {c.label}": "real yields beside nominal ones" for c in unnamed}
+    if real:
+        remedy = f"to model them as a curve, give the same source as {spell('real')} too"
+        table.record.note("real", f"{table.source} also has real yields: {remedy}")
     return [column for column in real if column not in unnamed]
 
 

@@ -23,9 +23,9 @@ from atsm_bayes.errors import DataError
 type Content = Grid | Stored | pd.DataFrame
 
 
-def frame_parts(frame: pd.DataFrame, options: Options) -> list[Part]:
+def frame_parts(frame: pd.DataFrame, options: Options, name: str = "the frame") -> list[Part]:
     """The part that a frame of yields gives."""
-    table = frame_table(frame, "the frame", options)
+    table = frame_table(frame, name, options)
     return [yield_part(widened(table, options.value_column), options)]
 
 
@@ -56,16 +56,17 @@ def file_parts(path: object, options: Options) -> list[Part]:
             f"Found no yields in the sheets of {name} ({listing(s.sheet for s in contents)}): "
             f"pass {spell('sheet')} to learn what one of them lacks."
         )
-    nominal = [part for part in parts if part.nature is None] or parts
+    wanted = "real" if options.real else None
+    curves = [part for part in parts if (part.nature and part.nature[0]) == wanted] or parts
     # Beside a whole curve, a sheet of one rate is another series.
-    nominal = [part for part in nominal if not tables[part].titled] or nominal
+    curves = [part for part in curves if not tables[part].titled] or curves
     for part in parts:
-        if part not in nominal and part.nature and part.nature[1] in tables[part].notes:
-            ignored[f"sheet {part.sheet!r}"] = "not nominal yields"
-        elif part not in nominal:  # Its labels say what they are, so they can name series.
+        if part not in curves and part.nature and part.nature[1] in tables[part].notes:
+            ignored[f"sheet {part.sheet!r}"] = f"not {wanted or 'nominal'} yields"
+        elif part not in curves:  # Its labels say what they are, so they can name series.
             with suppress(DataError):
                 macro.append(macro_part(tables[part], options.decimal))
-    parts = _chosen_sheets(nominal, name, options)
+    parts = _chosen_sheets(curves, name, options)
     parts[0].record.ignored |= ignored
     first = min(part.yields.index[0] for part in parts)
     last = max(part.yields.index[-1] for part in parts)

@@ -57,7 +57,9 @@ def with_surveys(
     record.inferred["surveys"] = [
         f"{name}: {'; '.join(findings)}" for name, findings in found.inferred.items()
     ]
-    _check_variables(joined[joined["counts"]], series, record)
+    # A model of real yields makes its inflation from a price index.
+    implied = [] if panel.real is None else [INFLATION.name]
+    _check_variables(joined[joined["counts"]], [*series, *implied], record)
     if not record.inferred["surveys"]:
         del record.inferred["surveys"]
     return panel._replace(surveys=joined, record=record)

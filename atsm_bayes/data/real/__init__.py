@@ -1,0 +1,1 @@
+"""Real yields beside the nominal ones: continuous zero yields, from the same days."""

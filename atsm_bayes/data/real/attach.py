@@ -1,0 +1,125 @@
+"""A panel with the real yields of some sources, read as nominal ones are and checked against it."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from atsm_bayes.data.cells import folded, listing, shortened
+from atsm_bayes.data.dates import as_days
+from atsm_bayes.data.options import Options, spell
+from atsm_bayes.data.reading.assemble import assemble
+from atsm_bayes.data.reading.labels import code_of, is_us_treasury_header
+from atsm_bayes.data.reading.series import Part
+from atsm_bayes.data.reading.sources import file_parts, frame_parts
+from atsm_bayes.data.real.timing import on_dates_of
+from atsm_bayes.errors import DataError
+
+if TYPE_CHECKING:
+    from atsm_bayes.data.panel import YieldPanel
+
+# In percentage points. Two curves this close are one, and no sample's breakevens are typically
+# outside this range.
+_SAME, _BREAKEVENS = 0.03, (-5.0, 50.0)
+# Wrong units are out by a factor of 100.
+_FACTOR = 30
+
+
+def with_real(panel: "YieldPanel", sources: object, options: Options) -> "YieldPanel":
+    """The panel with these real yields in place of any that it has. With none, the panel itself."""
+    listed = [] if sources is None else sources if isinstance(sources, list | tuple) else [sources]
+    if not listed:
+        return panel
+    if isinstance(sources, type(panel)):
+        name, curve = "the real panel", sources
+    else:
+        parts = [part for source in listed for part in _parts(source, options)]
+        name = listing(dict.fromkeys(part.source for part in parts))
+        curve = type(panel)(**assemble(parts, None, _conventions(parts, options)))
+    real = on_dates_of(
+        panel, curve.to_zero().yields.set_axis(as_days(curve.as_of)), curve.frequency
+    )
+    if real.isna().all(axis=None):
+        raise DataError(
+            f"The real yields of {name} ({curve._span()}) are from none of the days of the nominal "
+            f"ones ({panel._span()}): give them days in common, or leave out {spell('real')}."
+        )
+    _check_against(panel, real, name)
+    record = deepcopy(panel._record)
+    record.inferred["real"] = [_finding(name, curve)]
+    record.ignored |= {f"{label} of {name}": why for label, why in curve.ignored.items()}
+    record.ignored |= {f"{label} of {name}": "no real yield" for label in curve._macro}
+    return panel._replace(real=real, record=record)
+
+
+def _parts(source: object, options: Options) -> list[Part]:
+    """It may come from another publisher, so options settle only what it leaves ambiguous."""
+
+    def read(**settled: Any) -> list[Part]:
+        if isinstance(source, pd.DataFrame | pd.Series):
+            frame = pd.DataFrame(source)
+            return frame_parts(frame, Options(real=True, **settled), "the real frame")
+        return file_parts(source, Options(real=True, **settled))
+
+    try:
+        parts = read()
+    except DataError:
+        names = ("units", "maturity_unit", "dayfirst", "decimal", "encoding", "delimiter")
+        parts = read(**{name: getattr(options, name) for name in names})
+    curves = [part for part in parts if not part.yields.columns.empty]
+    for part in curves:
+        _check_nature(part)
+    return [replace(part, nature=None) for part in curves]
+
+
+def _check_nature(part: Part) -> None:
+    if part.nature and part.nature[0] == "real":
+        return
+    if part.nature:
+        what, evidence = "inflation rates", part.nature[1]
+    else:
+        said = (text for text in part.wording if "nominal" in folded(text) or code_of(text))
+        labels = "the US Treasury's labels" if is_us_treasury_header(part.labels) else ""
+        what, evidence = "nominal yields", next(said, labels)
+    if evidence:
+        raise DataError(
+            f"{part.source} holds {what}, going by {shortened(evidence, 110)!r}: give "
+            f"{spell('real')} the yields of inflation-indexed bonds."
+        )
+
+
+def _conventions(parts: list[Part], options: Options) -> Options:
+    """Those given for the nominal yields, if the real ones state none."""
+    if any(part.yield_type or part.compounding for part in parts):
+        return Options()
+    if options.yield_type in ("discount", "forward"):
+        return Options()
+    return Options(yield_type=options.yield_type, compounding=options.compounding)
+
+
+def _finding(name: str, curve: "YieldPanel") -> str:
+    quoted = f"{curve.inferred.get('yield_type', curve.yield_type)}; {curve._quoting()}"
+    converted = "" if curve.to_zero() is curve else "; converted to continuous zero yields"
+    return f"{name} is {curve.frequency}: {quoted}{converted}"
+
+
+def _check_against(panel: "YieldPanel", real: pd.DataFrame, name: str) -> None:
+    months = real.count().idxmax()
+    nearest = abs(panel.maturities - months).argmin()
+    both = pd.concat([panel.yields.iloc[:, nearest], real[months]], axis=1).dropna()
+    if both.empty:
+        return
+    nominal, own = both.iloc[:, 0], both.iloc[:, 1]
+    if len(both) > 2 and (nominal - own).abs().max() < _SAME:
+        raise DataError(
+            f"The real yields of {name} are the nominal ones over again: give {spell('real')} the "
+            "yields of inflation-indexed bonds."
+        )
+    too_still = len(both) > 12 and _FACTOR * own.diff().std() < nominal.diff().std()
+    if too_still or not _BREAKEVENS[0] < (nominal - own).median() < _BREAKEVENS[1]:
+        raise DataError(
+            f"The real yields of {name} seem to be in the wrong units. They are about "
+            f"{own.median():.3g}, against {nominal.median():.3g} for the nominal ones: give them "
+            "in percent a year."
+        )
