@@ -14,6 +14,7 @@ nav:
       - daily.md
       - surveys.md
       - lower-bound.md
+      - real-nominal.md
       - predictive-checks.md
       - evaluation.md
       - pymc.md

@@ -11,6 +11,7 @@ PAGES = {
     "pymc": ["in_pymc"],
     "surveys": ["premia"],
     "lower-bound": ["lower_bound"],
+    "real-nominal": ["real_nominal", "inflation_forecasts", "real_calibration"],
     "reliability": ["calibration", "robustness", "seeds"],
     "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
 }

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import atsm_bayes as ab
 from atsm_bayes.api.storage import FORMAT_VERSION
@@ -59,6 +60,31 @@ def _wu_xia() -> ab.Fit:
     return ab.model("wu-xia", bound=1.0).estimate(data, starts=2)
 
 
+def with_invented_real(panel: ab.YieldPanel) -> ab.YieldPanel:
+    """Bundled yields, with a seasonal price index and real yields that start two years later."""
+    rng, yields = np.random.default_rng(0), panel.yields
+    count, months = len(yields), np.array([60, 84, 120])
+    trend, strain = (
+        lfilter([sd], [1, -root], rng.standard_normal(count))
+        for sd, root in ((0.1, 0.95), (0.15, 0.9))
+    )
+    inflation = 1 + 0.3 * yields[60] + trend + 2 * rng.standard_normal(count)
+    prices = 100 * np.exp(
+        inflation.cumsum() / 1200 + 0.003 * np.sin(yields.index.month * np.pi / 6)
+    )
+    nominal = np.array([np.interp(months, yields.columns, row) for row in yields.to_numpy()])
+    real = 0.7 * nominal - 1 - 0.8 * trend[:, None] + np.outer(strain, 40 / months)
+    real = pd.DataFrame(real + 0.03 * rng.standard_normal(real.shape), yields.index, months)
+    answers = 1 + 0.3 * yields[60] + 0.7 * trend + 0.2 * rng.standard_normal(count)
+    return ab.YieldPanel.from_frame(
+        yields.add_prefix("m"),
+        real=real.iloc[24:].add_prefix("m"),
+        macro=prices.to_frame("cpi"),
+        surveys={"inflation": answers.to_frame("1Y ahead").iloc[1::6]},
+        units="percent",
+    )
+
+
 FITS = {
     "acm": lambda: ab.model("acm", n_factors=3).estimate(_us((3, 12, 24, 60, 120), "quarterly")),
     "ang-piazzesi": lambda: ab.model("hamilton-wu-mf12").estimate(_us((3, 12, 36, 60, 120))),
@@ -72,6 +98,9 @@ FITS = {
     "jsz": lambda: ab.model("jsz", macro=["inflation"]).estimate(_us()),
     "lemke": lambda: ab.model("lemke-mixture").estimate(_us(), starts=2),
     "nelson-siegel": _nelson_siegel,
+    "real-nominal": lambda: ab.model("real-nominal", n_factors=2).sample(
+        with_invented_real(_us()), starts=2, **_SHORT
+    ),
     "wu-xia": _wu_xia,
 }
 

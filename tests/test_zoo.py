@@ -11,6 +11,7 @@ from atsm_bayes.backend.tape.entries import PythonEntry
 from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.outputs.plots import PLOTS
 from benchmarks.panels import USUAL
+from scripts.store_fits import with_invented_real
 from tests.helpers.measures import simulated_yield, with_equal_measures
 from tests.helpers.support import problem_of, quietly
 
@@ -33,6 +34,7 @@ NO_MEANING = {
     "shadow-rate": "no lower bound",
     "liftoff": "no lower bound",
     "surveys": "no surveys",
+    **dict.fromkeys(("breakeven", "yield-parts", "real-yields", "inflation-forecast"), "no real"),
 }
 
 
@@ -40,6 +42,8 @@ NO_MEANING = {
 def bundled(name, end="2005-12"):
     if name == "hamilton-wu-mf1":
         return ab.datasets.us_treasury("quarterly").to_zero().select("1983", end, USUAL)
+    if name == "real-nominal":
+        return with_invented_real(bundled("gaussian", "2007-12")).select(end=end)
     return (
         ab.datasets.us_treasury().to_zero().select("1983", end, USUAL, ["inflation", "ip_growth"])
     )
@@ -72,6 +76,7 @@ def test_every_output_works(name, tmp_path):
             "fitted_yields": fit.fitted_yields,
             "term_premium": fit.term_premium,
             "decompose": lambda: fit.decompose(60, forward=60),
+            "breakeven": fit.breakeven,
             "premium_by_factor": fit.premium_by_factor,
             "expected_path": fit.expected_path,
             "excess_returns": fit.excess_returns,

@@ -191,18 +191,23 @@ class Model:
         mean_short_rate: Sequence[float] | None = None,
         mean_spread: Sequence[float] | None = None,
         half_life: Sequence[float] | None = None,
+        mean_inflation: Sequence[float] | None = None,
+        mean_real_rate: Sequence[float] | None = None,
         seed: int | None = 0,
     ) -> Prior:
         """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
 
         They concern the long-run short rate and the 10-year yield's long-run spread over it, in
         percent, and the half-life of the most persistent factor, in years. Pass the result as
-        `prior=`, or write its file with `save`.
+        `prior=`, or write its file with `save`. The model `real-nominal` also takes long-run
+        inflation and the long-run real short rate, in percent.
         """
         stated = {
             "mean_short_rate": mean_short_rate,
             "mean_spread": mean_spread,
             "half_life": half_life,
+            "mean_inflation": mean_inflation,
+            "mean_real_rate": mean_real_rate,
         }
         beliefs = {name: ends for name, ends in stated.items() if ends is not None}
         with threadpool_limits(1):

@@ -9,6 +9,7 @@ import typer
 from atsm_bayes.cli import choices
 from atsm_bayes.cli.daily import DAILY_FILES, daily_parts, write_daily
 from atsm_bayes.cli.forecast import FORECAST_FILES, Horizon, write_forecast
+from atsm_bayes.cli.inflation import BREAKEVEN_FILES, write_breakevens
 from atsm_bayes.cli.output import (
     Overwrite,
     Seed,
@@ -33,6 +34,7 @@ _FILES = (
     *("shadow_rate.csv", "shadow_rate.png", "liftoff.csv", "liftoff.png"),
     *FORECAST_FILES,
     *DAILY_FILES,
+    *BREAKEVEN_FILES,
 )
 
 
@@ -88,6 +90,8 @@ def _write_results(
     import pandas as pd
 
     from atsm_bayes.outputs.analysis.bands import quantiles
+    from atsm_bayes.outputs.analysis.breakeven import prices_real
+    from atsm_bayes.outputs.report.inflation import lead
     from atsm_bayes.outputs.report.page import render, short_rate_plots
     from atsm_bayes.outputs.report.today import today
     from atsm_bayes.outputs.report.words import headline, verdict
@@ -117,6 +121,8 @@ def _write_results(
         kind: write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
         for kind in ("term-premium", "fitted", "factors", *kinds)
     }
+    if prices_real(result._draws):
+        images |= write_breakevens(result, out)
     forecast = result.forecast(horizon, seed=seed)
     images |= write_forecast(result, forecast, out)
     if daily is not None:
@@ -125,4 +131,6 @@ def _write_results(
     say("\n".join([*verdict(result), "", *headline(result, premium, forecast)]))
     if daily is not None:
         say(f"\n{today(daily).text()}")
+    elif prices_real(result._draws):
+        say(f"\n{lead(result)}")
     say(f"\nResults are in {out}: open report.html first.")

@@ -8,6 +8,7 @@ import typer
 
 from atsm_bayes.cli import choices
 from atsm_bayes.cli.daily import DAILY_FILES, daily_parts, write_daily
+from atsm_bayes.cli.inflation import INFLATION_FILES, write_inflation
 from atsm_bayes.cli.output import (
     Overwrite,
     Seed,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 FORECAST_FILES = (
     *("forecast.csv", "forecast.png", "forecast_curve.png"),
     *("macro_forecast.csv", "macro_forecast.png"),
+    *INFLATION_FILES,
 )
 Horizon = Annotated[int, typer.Option(help="Periods of the data to forecast.")]
 
@@ -50,6 +52,8 @@ def write_forecast(fit: "Fit", draws: "xr.Dataset", out: Path) -> dict[str, byte
             table.insert(0, "date", draws["date"].sel(horizon=table.index.get_level_values(0)))
             write_csv(with_days(table, dates, days), out / f"{kind.replace('-', '_')}.csv")
             kinds.append(kind)
+    if "annual_inflation" in draws:
+        write_inflation(fit, draws, out)
     paths = {kind: out / f"{kind.replace('-', '_')}.png" for kind in kinds}
     return {kind: write_figure(fit.plot(kind, forecast=draws), paths[kind]) for kind in kinds}
 
@@ -133,7 +137,7 @@ def forecast(
         say(f"{today(daily).text()}\n")
     last = draws.isel(horizon=-1)
     say(f"Forecast for {last_forecast_day(loaded.data, draws)}, in percent a year")
-    for variable in ("yields", "macro"):
+    for variable in ("yields", "annual_inflation" if "annual_inflation" in last else "macro"):
         if variable in last:
             say(quantiles(last[variable]).to_string(float_format="{:.2f}".format))
     for sentence in unfinished(loaded):

@@ -33,6 +33,8 @@ def prior(
         str | None, _belief("The long-run 10-year yield less that rate.")
     ] = None,
     half_life: Annotated[str | None, _belief("Of the most persistent factor, in years.")] = None,
+    mean_inflation: Annotated[str | None, _belief("For real-nominal: long-run inflation.")] = None,
+    mean_real_rate: Annotated[str | None, _belief("And the long-run real short rate.")] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -43,6 +45,8 @@ def prior(
         "mean_short_rate": mean_short_rate,
         "mean_spread": mean_spread,
         "half_life": half_life,
+        "mean_inflation": mean_inflation,
+        "mean_real_rate": mean_real_rate,
     }
     beliefs = {
         name: choices.numbers(f"--{name.replace('_', '-')}", text)

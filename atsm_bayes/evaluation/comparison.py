@@ -73,6 +73,8 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{pair}, as they explain different macro series: give both the same, or use a "
                 "backtest, which scores yields alone."
             )
+        if not a._real.columns.equals(b._real.columns):
+            raise DataError(f"{pair}, as their real yields differ: fit both to the same ones.")
         if not _surveys_seen(first).equals(_surveys_seen(fit)):
             raise DataError(
                 f"{pair}, as they explain different surveys: give both the same, or use a "

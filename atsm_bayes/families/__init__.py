@@ -20,6 +20,7 @@ BUILT_IN = {
     "jsz": "jsz.family:Jsz",
     "lemke": "lemke.family:Lemke",
     "nelson-siegel": "nelson_siegel.family:NelsonSiegel",
+    "real-nominal": "gaussian.real_nominal.family:RealNominal",
     "wu-xia": "wu_xia.family:WuXia",
 }
 

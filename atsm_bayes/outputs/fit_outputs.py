@@ -12,12 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data import YieldPanel
+from atsm_bayes.errors import notify
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Kind
 from atsm_bayes.outputs.analysis import decomposition, history, responses, short_rate
+from atsm_bayes.outputs.analysis.breakeven import breakeven, prices_real
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.events import event_probability
 from atsm_bayes.outputs.analysis.forecast import forecast
+from atsm_bayes.outputs.analysis.inflation import QUOTED, with_inflation
 from atsm_bayes.outputs.analysis.quantities import parse_quantity, with_legs
 from atsm_bayes.outputs.analysis.scenarios import scenario
 from atsm_bayes.support.checks import generator
@@ -254,10 +257,17 @@ class FitOutputs(ABC):
 
         `given` makes it a scenario: paths by maturity, spread or macro series, such as
         `{3: [4.0, 4.25], "120-3": {12: 0.0}, "inflation": 2.0}`.
+
+        A model of real yields adds `annual_inflation`, the percent change in prices over a year,
+        and `average_inflation`, their yearly change from the latest index on. Both are dated by
+        their publication.
         """
+        rng = generator(seed)
         if given is None:
-            return forecast(self._draws, horizon, maturities, draws, generator(seed))
-        return scenario(self._draws, horizon, maturities, draws, given, generator(seed))
+            paths = forecast(self._draws, horizon, maturities, draws, rng)
+        else:
+            paths = scenario(self._draws, horizon, maturities, draws, given, rng)
+        return with_inflation(self._draws, paths, rng) if prices_real(self._draws) else paths
 
     def probability(
         self,
@@ -272,8 +282,12 @@ class FitOutputs(ABC):
         """The chance of an event `at` each horizon, and at least once `by` it.
 
         `quantity` is named as in a scenario, so inversion is `probability("120-3", below=0)`.
+        With a model of real yields, deflation is `probability("annual_inflation", below=0)`.
         """
-        weights = parse_quantity(quantity, self._draws.process.series)
+        series, quoted = self._draws.process.series, QUOTED if prices_real(self._draws) else ()
+        weights = parse_quantity(quantity, [*series, *quoted])
+        if quoted and series[0] in weights:
+            notify(f"{series[0]!r} is a single period's rate: for a year's, give {quoted[0]!r}.")
         months = with_legs([self._draws.benchmark_maturity], [weights])
         return event_probability(
             self.forecast(horizon, months, given=given, seed=seed), weights, below, above
@@ -289,6 +303,30 @@ class FitOutputs(ABC):
         `term_premium`.
         """
         return decomposition.decompose(self._draws, maturities, forward, dynamics)
+
+    def breakeven(
+        self, maturities: Maturities = None, *, forward: float = 0, dynamics: str | None = None
+    ) -> xr.Dataset:
+        """Breakeven inflation and the nominal yield in parts, from the model `real-nominal`.
+
+        Parameters
+        ----------
+        maturities
+            In months. Ten years by default.
+        forward
+            The months until the period starts: 5y5y is `breakeven(60, forward=60)`.
+        dynamics
+            As in `term_premium`.
+
+        Returns
+        -------
+        xarray.Dataset
+            By date and maturity, in percent a year and continuously compounded. `breakeven` is
+            `yields` - `real_yield`, and `expected_inflation` + `inflation_risk_premium` -
+            `liquidity_premium`. The nominal `yields` are `expected_real_rate` +
+            `expected_inflation` + `real_term_premium` + `inflation_risk_premium`.
+        """
+        return breakeven(self._draws, maturities, forward, dynamics)
 
     def premium_by_factor(self, maturities: Maturities = None) -> xr.Dataset:
         """The term premium as its long-run `mean` plus each factor's `contribution`, by date."""

@@ -49,6 +49,10 @@ class Observation:
     def measurement(self) -> Measurement:
         return _without_idle_errors(self.mean, np.eye(len(self.names)) * self.error_sd[:, None])
 
+    def draw(self, states: Array, rng: np.random.Generator) -> Array:
+        """As it would be seen along whole samples of (draw, date, state)."""
+        return self.measurement().draw(states, rng)
+
 
 class Series(Observation):
     """Macro series of the panel, seen with independent normal errors.

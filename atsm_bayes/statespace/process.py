@@ -215,6 +215,10 @@ class Process(ABC):
             mean, cov = self.predicted(means[:, date], covs[-1])
         return means, np.stack(covs, axis=1)
 
+    def curves(self, panel: YieldPanel) -> Array:
+        """By date, the yields that `within_period` takes: those at the fitted maturities."""
+        return panel.yields.reindex(columns=self.maturities).to_numpy(dtype=float)
+
     def within_period(self, last: Finished, yields: Array) -> Array:
         """(draw, day, state) in the period after `last`, each given that day's yields alone.
 

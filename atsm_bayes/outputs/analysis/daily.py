@@ -15,8 +15,10 @@ from atsm_bayes.data.cells import listing
 from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.extension import NothingNewError
 from atsm_bayes.data.frequency import period_numbers
+from atsm_bayes.data.options import spell
 from atsm_bayes.data.prepare import in_terms_of
 from atsm_bayes.errors import AtsmWarning, DataError, SpecificationError, notify
+from atsm_bayes.outputs.analysis.breakeven import N_PARTS, parts_at, prices_real
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.statespace.process import Finished, Process
@@ -58,15 +60,18 @@ def daily(
     wanted = -(-_DRAWS // chains) if draws is None else whole_number("draws", draws)
     fitted = fitted.resized(min(wanted, present))
     process, pricing = fitted.process, fitted.process.pricing
-    fitted.check_size(len(days.dates), len(PARTS) * len(months) + len(process.factors))
+    n_parts = len(PARTS) + N_PARTS * prices_real(fitted)
+    fitted.check_size(len(days.dates), n_parts * len(months) + len(process.factors))
     history = _history(fitted.panel, days, extend)
     fitted.check_size(len(history.dates), len(process.factors) ** 2)
     states = _states(process, history, days)
 
     yields = pricing.yields(months).at(states)
     expected = pricing.expectations(months, measure).at(states)
-    parts = zip(PARTS, (yields, expected, yields - expected), strict=True)
-    arrays: dict[str, Any] = {name: (("date", "maturity"), part) for name, part in parts}
+    parts = dict(zip(PARTS, (yields, expected, yields - expected), strict=True))
+    if prices_real(fitted):
+        parts |= parts_at(pricing, states, months, measure)
+    arrays: dict[str, Any] = {name: (("date", "maturity"), part) for name, part in parts.items()}
     if is_bounded(fitted):
         arrays["shadow_rate"] = ("date",), pricing.affine_rate().at(states)[..., 0]
     result = replace(fitted, panel=days).dataset(arrays, maturity=months)
@@ -91,6 +96,11 @@ def _checked(panel: YieldPanel, days: Any) -> YieldPanel:
         )
     if not quoted.all():
         notify(f"The days lack the fit's yields at {listing(quoted.index[~quoted])} months.")
+    if panel.real is not None and not days._real.reindex(columns=panel.real.columns).count().any():
+        notify(
+            "The days have none of the fit's real yields, so within a period breakevens move only "
+            f"with nominal yields: add them with {spell('real')}."
+        )
     return days
 
 
@@ -108,7 +118,7 @@ def _history(panel: YieldPanel, days: YieldPanel, extend: Extend) -> YieldPanel:
 
 def _states(process: Process, history: YieldPanel, days: YieldPanel) -> Array:
     """(draw, day, state), each given the finished periods and that day's yields."""
-    yields = days.yields.reindex(columns=history.maturities).to_numpy(dtype=float)
+    yields = process.curves(days)
     quoted = ~np.isnan(yields).all(axis=1)
     # A day with no yields keeps the state of the last that had some.
     kept = np.flatnonzero(quoted | ~np.logical_or.accumulate(quoted))
@@ -117,7 +127,7 @@ def _states(process: Process, history: YieldPanel, days: YieldPanel) -> Array:
     rows = rows.clip(max=len(history.dates))
 
     (means, covs), size = process.filtered_moments(history), len(process.factors)
-    seen, states = history.yields.to_numpy(), np.empty((len(means), len(kept), size))
+    seen, states = process.curves(history), np.empty((len(means), len(kept), size))
     start = Finished(*process.unconditional(), np.full(seen.shape[1], np.nan))
     n_finished = len(seen) - history._ends_early()
     for row in np.unique(rows):

@@ -17,7 +17,7 @@ from atsm_bayes.support.checks import maturity_list, whole_number
 from atsm_bayes.support.limits import check_limit
 
 
-def _between(
+def between(
     curve: Callable[[Sequence[float]], StateFunction], start: float, months: list[float]
 ) -> StateFunction:
     """From averages up to each horizon, the average over `months` that begin at `start`."""
@@ -28,13 +28,19 @@ def _between(
     return curve([*(start + lengths), start]).combine(weights)
 
 
-def decompose(
-    fitted: ProcessDraws, maturities: Any, forward: float, dynamics: str | None
-) -> xr.Dataset:
+def loan_maturities(fitted: ProcessDraws, maturities: Any, forward: float) -> list[float]:
+    """The user's, or else the benchmark, for loans that start `forward` months ahead."""
     if not (isinstance(forward, Real) and 0 <= forward < np.inf):
         raise SpecificationError(f"forward is {forward!r}: give the months until the loan starts.")
     months = [fitted.benchmark_maturity] if maturities is None else maturity_list(maturities)
     fitted.supported([forward + month for month in months] + [forward] * bool(forward))
+    return months
+
+
+def decompose(
+    fitted: ProcessDraws, maturities: Any, forward: float, dynamics: str | None
+) -> xr.Dataset:
+    months = loan_maturities(fitted, maturities, forward)
     pricing, measure = fitted.process.pricing, fitted.measure(dynamics)
     curves = (
         pricing.yields,
@@ -43,7 +49,7 @@ def decompose(
         lambda ends: pricing.expected_rate(ends, "risk-neutral"),
     )
     rate, expectations, believed, neutral = (
-        along_history(fitted, _between(curve, forward, months), 5 * len(months)) for curve in curves
+        along_history(fitted, between(curve, forward, months), 5 * len(months)) for curve in curves
     )
     premium, risk = rate - expectations, neutral - believed
     parts = {

@@ -130,6 +130,10 @@ def elicit(problem: Problem, beliefs: Mapping[str, Any], rng: np.random.Generato
         current = problem.with_prior(prior)
         points, tries = current.draw_prior(rng, _DRAWS)
         found = long_run_features(problem.process(points))
+        if absent := [name for name in ranges if name not in found]:
+            raise SpecificationError(
+                f"This model has no {absent[0]}: leave that belief out, or take 'real-nominal'."
+            )
         if np.isnan(found["mean_short_rate"]).any():
             raise SpecificationError(
                 "The prior allows explosive dynamics, which have no long-run mean or half-life to "

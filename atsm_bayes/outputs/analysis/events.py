@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.errors import SpecificationError
+from atsm_bayes.outputs.analysis.inflation import QUOTED
 
 
 def event_probability(
@@ -34,6 +35,8 @@ def event_probability(
 
 
 def _leg(forecast: xr.Dataset, leg: float | str) -> np.ndarray:
+    if isinstance(leg, str) and leg in QUOTED and leg in forecast:
+        return forecast[leg].to_numpy()
     if isinstance(leg, str):
         return forecast["macro"].sel(series=leg).to_numpy()
     return forecast["yields"].sel(maturity=leg).to_numpy()

@@ -63,9 +63,8 @@ class PriorPredictive:
     def summary(self) -> pd.DataFrame:
         """Quantiles of the economic features, and the two probabilities in the column mean."""
         simulated = self._simulated
-        features = {
-            name: simulated[name] for name in ("mean_short_rate", "mean_spread", "half_life")
-        }
+        long_run = "mean_short_rate", "mean_spread", "half_life", "mean_inflation", "mean_real_rate"
+        features = {name: simulated[name] for name in long_run if name in simulated}
         for name in ("term_premium", "sharpe_ratio"):
             features[f"mean_{name}"] = simulated[name].mean("date")
             features[f"sd_{name}"] = simulated[name].std("date")

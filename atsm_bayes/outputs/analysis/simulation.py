@@ -8,6 +8,7 @@ from atsm_bayes.data import YieldPanel
 from atsm_bayes.outputs.analysis.draws import ProcessDraws
 from atsm_bayes.outputs.analysis.forecast import simulate_states
 from atsm_bayes.statespace.process import Process
+from atsm_bayes.statespace.real import RealPricing
 from atsm_bayes.statespace.surveys import surveys_from
 from atsm_bayes.support.types import Array
 
@@ -35,15 +36,15 @@ def _shown(process: Process, states: Array, rng: np.random.Generator) -> dict[st
     """Each table by draw, date and column, with no gaps."""
     drawn = {"macro": [states[..., :0]]}
     for block in process.blocks:
-        drawn.setdefault(block.table, []).append(block.measurement().draw(states, rng))
+        drawn.setdefault(block.table, []).append(block.draw(states, rng))
     drawn["macro"].append(process.known_series(states))
     return {table: np.concatenate(columns, axis=-1) for table, columns in drawn.items()}
 
 
 def _filling(like: YieldPanel, shown: dict[str, Array], keep: int) -> dict[str, Array]:
-    """The yields and any macro series, with the gaps of `like` and its first `keep` rows."""
+    """The yields and the other tables, with the gaps of `like` and its first `keep` rows."""
     new = (np.arange(len(like.dates)) >= keep)[:, None]
-    tables = {name: like._values(name).to_numpy() for name in ("yields", "macro")}
+    tables = {name: like._values(name).to_numpy() for name in ("yields", "macro", "real") if name in shown}
     return {k: np.where(new & ~np.isnan(x), shown[k], x) for k, x in tables.items() if x.size}
 
 
@@ -82,13 +83,20 @@ def centre(fitted: ProcessDraws) -> Array:
 
 
 def long_run_features(process: Process) -> dict[str, Array]:
-    """By draw: the mean short rate, the mean 10-year spread over it, and a half-life in years."""
+    """By draw: the mean short rate, the mean 10-year spread over it, and a half-life in years.
+
+    A model of real yields adds mean inflation and the mean real rate.
+    """
     long_run, pricing = process.dynamics.long_run, process.pricing
     rate = long_run(pricing.short_rate())[:, 0]
     with np.errstate(divide="ignore"):
         periods = np.log(0.5) / np.log(spectral_radius(process.arrays["transition"]))
-    return {
+    features = {
         "mean_short_rate": rate,
         "mean_spread": long_run(pricing.yields([120]))[:, 0] - rate,
         "half_life": np.where(np.isnan(rate), np.inf, periods) * process.step_months / 12,
     }
+    if isinstance(pricing, RealPricing):
+        inflation = long_run(pricing.inflation())[:, 0]
+        features |= {"mean_inflation": inflation, "mean_real_rate": rate - inflation}
+    return features

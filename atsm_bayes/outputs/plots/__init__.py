@@ -24,6 +24,10 @@ PLOTS = {
         "shadow-rate": "short_rate:shadow_rate",
         "liftoff": "short_rate:liftoff",
         "surveys": "short_rate:surveys",
+        "breakeven": "inflation:breakeven",
+        "yield-parts": "inflation:yield_parts",
+        "real-yields": "inflation:real_yields",
+        "inflation-forecast": "inflation:forecast",
     }.items()
 }
 

@@ -17,7 +17,7 @@ from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.support.checks import maturity_list
 
 
-def _after_history(
+def after_history(
     axes: Axes, history: pd.Series, draws: xr.DataArray, dates: pd.DatetimeIndex
 ) -> None:
     recent = history.iloc[-max(36, 3 * draws.sizes["horizon"]) :]
@@ -29,7 +29,7 @@ def _after_history(
     style.date_axis(axes)
 
 
-def _given_or_made(
+def given_or_made(
     fit: FitOutputs, forecast: Any, horizon: int, maturities: Any = None, variable: str = "yields"
 ) -> xr.Dataset:
     if forecast is None:
@@ -48,7 +48,7 @@ def over_time(
     maturities: Sequence[float] | float | None = None,
     forecast: xr.Dataset | None = None,
 ) -> Figure:
-    forecast = _given_or_made(fit, forecast, horizon, maturities)
+    forecast = given_or_made(fit, forecast, horizon, maturities)
     known = forecast["maturity"].to_numpy().tolist()
     shown = spread_out(known) if maturities is None else maturity_list(maturities)
     if absent := [maturity for maturity in shown if maturity not in known]:
@@ -63,7 +63,7 @@ def over_time(
         else:
             fitted = fit.fitted_yields(maturity)["yields"].mean(("chain", "draw", "maturity"))
             history = pd.Series(fitted.to_numpy(), fit.data.as_of)
-        _after_history(axes, history, forecast["yields"].sel(maturity=maturity), days)
+        after_history(axes, history, forecast["yields"].sel(maturity=maturity), days)
         first = style.place(axes).is_first_col()
         style.label(axes, f"The {style.tenor(maturity)} yield", y=style.PERCENT if first else "")
     style.legend(panels[0])
@@ -73,7 +73,7 @@ def over_time(
 def across_curve(
     fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = None
 ) -> Figure:
-    forecast = _given_or_made(fit, forecast, horizon)
+    forecast = given_or_made(fit, forecast, horizon)
     last, latest = forecast.isel(horizon=-1).sortby("maturity"), fit.data.yields.iloc[-1].dropna()
     figure, (axes,) = style.new_figure()
     name = f"Observed {last_curve_days(fit.data)}"
@@ -91,7 +91,7 @@ def across_curve(
 def macro(fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = None) -> Figure:
     if not (series := fit._draws.process.series):
         raise SpecificationError("This model has no macro series to forecast: fit one that has.")
-    forecast = _given_or_made(fit, forecast, horizon, variable="macro")
+    forecast = given_or_made(fit, forecast, horizon, variable="macro")
     figure, panels = style.grid(len(series), height=3.0)
     for axes, name in zip(panels, series, strict=True):
         history, draws = on_own_days(fit.data, "macro", name), forecast["macro"].sel(series=name)
@@ -100,7 +100,7 @@ def macro(fit: FitOutputs, *, horizon: int = 12, forecast: xr.Dataset | None = N
         days = (
             pd.DatetimeIndex(draws["date"].to_numpy()) if at_end else forecast_days(fit.data, draws)
         )
-        _after_history(axes, history, draws, days)
+        after_history(axes, history, draws, days)
         style.label(axes, name)
     style.legend(panels[0])
     return figure

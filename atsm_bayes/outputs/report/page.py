@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from atsm_bayes.data.quoting import last_forecast_day, on_own_days
+from atsm_bayes.outputs.analysis.breakeven import prices_real
 from atsm_bayes.outputs.analysis.history import latest_parts
 from atsm_bayes.outputs.analysis.short_rate import is_bounded
 from atsm_bayes.outputs.fit_outputs import FitOutputs
 from atsm_bayes.outputs.plots import draw
 from atsm_bayes.outputs.plots.history import spread_out
 from atsm_bayes.outputs.plots.style import png, tenor
-from atsm_bayes.outputs.report import sensitivity, words
+from atsm_bayes.outputs.report import inflation, sensitivity, words
 from atsm_bayes.outputs.report.today import today
 
 
@@ -49,13 +50,17 @@ def render(
     kinds = ["curve", "term-premium", "forecast", "forecast-curve", "fitted"]
     caption, summary = fit._caption, fit.summary()
     kinds += short_rate_plots(fit)
-    if "macro" in forecast:
+    outlook = inflation.outlook(fit) if prices_real(fit._draws) else None
+    if outlook is not None:
+        kinds += inflation.PLOTS
+    elif "macro" in forecast:
         kinds.append("macro-forecast")
     if fit._knows_prior:
         kinds.append("parameters")
     pictures = {}
     for kind in kinds:
-        options = {"forecast": forecast} if "forecast" in kind else {}
+        paths = outlook if kind in inflation.PLOTS else forecast
+        options = {"forecast": paths} if "forecast" in kind else {}
         content = (images or {}).get(kind) or png(draw(fit, kind, **options), dpi=120)
         pictures[kind] = base64.b64encode(content).decode()
     months = spread_out(forecast["maturity"].to_numpy().tolist(), 8)
@@ -95,6 +100,7 @@ def render(
         prior=sensitivity.section(fit),
         long_run=words.long_run(fit),
         at_the_bound=words.at_the_bound(fit),
+        inflation=None if outlook is None else inflation.section(fit, outlook),
         pictures=pictures,
         convergence=words.convergence(fit),
         about=words.verdict(fit)[0],

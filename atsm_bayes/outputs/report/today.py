@@ -6,6 +6,7 @@ import xarray as xr
 
 from atsm_bayes.outputs.analysis.bands import quantile_array
 from atsm_bayes.outputs.analysis.daily import changes
+from atsm_bayes.outputs.report.inflation import breakeven_split
 from atsm_bayes.outputs.report.words import split, with_band
 
 
@@ -34,6 +35,8 @@ def today(parts: xr.Dataset) -> Today:
     lead = f"On {day} the model {split(now)}"
     if "shadow_rate" in now:
         lead += f" The shadow rate is {with_band(now['shadow_rate'])}."
+    if "breakeven" in now:
+        lead += f" {breakeven_split(now)}"
     rows = []
     for span, since in zip(moved["span"].to_numpy(), moved["since"].to_index(), strict=True):
         own = moved.sel(span=span)

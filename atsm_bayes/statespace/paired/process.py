@@ -81,12 +81,16 @@ class PairedProcess(GaussianProcess):
             taken.append(int(np.abs(tenor[:, None] - tenor[taken]).min(axis=1).argmax()))
         return np.r_[len(tenor) : n_scaled, taken, n_scaled:n_series], n_scaled
 
+    def _roots(self) -> Array:
+        """Of the leading series' errors."""
+        return self.arrays["error_root"]
+
     def _arguments(self) -> tuple[Any, ...]:
         """The kernels', after the data."""
         rates, per_known, variances = self._rates(self.dynamics.size)
         iterations = int(constant(self.arrays["iterations"])) if "iterations" in self.arrays else 1
         return (
-            *rates.system, per_known, variances, self.arrays["error_root"],
+            *rates.system, per_known, variances, self._roots(),
             *self.dynamics.filtered_system(), *self._order(length(variances)), iterations,
         )  # fmt: skip
 

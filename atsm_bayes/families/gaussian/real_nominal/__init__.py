@@ -1,0 +1,1 @@
+"""Real and nominal curves together: the Gaussian curve, with inflation and indexed bonds."""
