@@ -45,17 +45,24 @@ def scored(fit, data, origin, logs):
         }
 
 
-def tables():
+def study(model):
+    """The rows of every origin, and how many of the fits converged."""
     data, logs, rows, converged = us_panel(), 100 * np.log(price_index()), [], 0
     origins = pd.DatetimeIndex(data.surveys["date"].unique())
     for year in REFITS:
         sample = data.select(end=str(year - 1))
-        fit = ab.model("real-nominal").sample(sample, chains=2, seed=1, progress=False)
+        fit = model.sample(sample, chains=2, seed=1, progress=False)
         converged += fit.converged
         for origin in origins[(origins.year >= year) & (origins.year < year + REFITS.step)]:
             rows += scored(fit, data, origin, logs)
-    found, table = pd.DataFrame(rows).dropna().set_index("origin"), {}
-    rivals = ["model", "breakeven", "survey", "last year's"]
+    return pd.DataFrame(rows).dropna().set_index("origin"), converged
+
+
+def tables():
+    found, converged = study(ab.model("real-nominal"))
+    other, more = study(ab.model("real-nominal", inflation_factor=True))
+    found["with z"], table = other["model"].to_numpy(), {}
+    rivals = ["model", "with z", "breakeven", "survey", "last year's"]
     for period, dates in PERIODS.items():
         for years, own in found.loc[dates].groupby("years"):
             errors = own[rivals].sub(own["outcome"], axis=0)
@@ -66,7 +73,8 @@ def tables():
                 "its 90% coverage": round(own["covered"].mean(), 2),
             }
     yield (
-        f"RMSE in percentage points, from {REFITS[0]}. {converged} of {len(REFITS)} fits converged",
+        f"RMSE in percentage points, from {REFITS[0]}. Of {len(REFITS)} fits, {converged} of the "
+        f"default converged, and {more} with `inflation_factor=True`",
         pd.DataFrame(table).T.rename_axis(["period", "years"]),
     )
 

@@ -10,14 +10,13 @@ from scripts.store_fits import with_invented_real
 REPLICATIONS = 100
 
 
-def tables():
+def calibrated(model):
     """Only the panel's shape is used: six years, with real yields in the last four."""
     yields = ab.datasets.us_treasury().to_zero().select("1990", "1995", [3, 12, 60, 120])
-    model = ab.model("real-nominal", n_factors=2)
     options = OPTIONS | {"replications": REPLICATIONS}
     result, seconds = timed(model.calibrate, with_invented_real(yields), **options)
     table, runs = result.table(), result.replications
-    row = {
+    return {
         "passed": "yes" if result.passed else "**no**",
         "replications": len(runs),
         "failed": int((runs["failure"] != "").sum()),
@@ -30,7 +29,12 @@ def tables():
         "divergent": f"{runs['divergent'].mean():.2%}",
         "CPU s": round(seconds),
     }
-    yield "Two factors of the curve, and both hidden ones", pd.DataFrame([row])
+
+
+def tables():
+    forms = {"default": {}, "`inflation_factor=True`": {"inflation_factor": True}}
+    rows = {x: calibrated(ab.model("real-nominal", n_factors=2, **own)) for x, own in forms.items()}
+    yield "With two factors of the curve", pd.DataFrame(rows).T.rename_axis("form")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ DEFAULT, UNSURVEYED = "default", "no surveys"
 # The other forms take two chains, and the default takes no options.
 FORMS = {
     DEFAULT: {},
-    "`inflation_factor=False`": {"inflation_factor": False},
+    "`inflation_factor=True`": {"inflation_factor": True},
     "`liquidity=False`": {"liquidity": False},
     "`persistent_errors=True`": {"persistent_errors": True},
     UNSURVEYED: {"surveys": None},
@@ -87,6 +87,9 @@ def tables():
             "chains": fit.idata.posterior.sizes["chain"],
             "CPU s": round(seconds),
             "divergent": f"{float(fit.idata.sample_stats['diverging'].mean()):.2%}",
+            "log marginal likelihood": (
+                "" if form == UNSURVEYED else round(fit.log_marginal_likelihood().value)
+            ),
             "real yields' error, bp": round(100 * fit.summary().loc["real_error_sd", "mean"], 1),
             "highest 10-year liquidity premium": peak(liquidity) if liquidity.any() else "",
         }

@@ -98,7 +98,7 @@ FITS = {
     "jsz": lambda: ab.model("jsz", macro=["inflation"]).estimate(_us()),
     "lemke": lambda: ab.model("lemke-mixture").estimate(_us(), starts=2),
     "nelson-siegel": _nelson_siegel,
-    "real-nominal": lambda: ab.model("real-nominal", n_factors=2).sample(
+    "real-nominal": lambda: ab.model("real-nominal", n_factors=2, inflation_factor=True).sample(
         with_invented_real(_us()), starts=2, **_SHORT
     ),
     "wu-xia": _wu_xia,

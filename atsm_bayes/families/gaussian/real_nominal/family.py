@@ -6,7 +6,8 @@ The nominal curve is the Gaussian family's, with its factors x and their mean mu
     spread    = mean_liquidity + liquidity_loading (x - mu) + v
 
 where the spread discounts indexed bonds alone. z and v are independent autoregressions about zero,
-which nominal yields do not reveal. docs/real-nominal.md has more.
+which nominal yields do not reveal. z is optional, and is not in the paper.
+docs/real-nominal.md has more.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -51,7 +52,7 @@ class Settings(FactorSettings):
     #: Whether indexed bonds are discounted at a spread that has a factor of its own.
     liquidity: bool = True
     #: Whether inflation has a persistent factor that the nominal curve does not reveal.
-    inflation_factor: bool = True
+    inflation_factor: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

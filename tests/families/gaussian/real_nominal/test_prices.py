@@ -86,7 +86,7 @@ def test_bad_input_is_refused(data, settings, message):
 
 @pytest.mark.slow
 def test_the_prior_follows_the_country_and_meets_beliefs():
-    model, data = ab.model("real-nominal", n_factors=2), prepared(panel())
+    model, data = ab.model("real-nominal", n_factors=1), prepared(panel())
 
     def ranges(own):
         summary = own.prior_predictive(data, draws=600, seed=1).summary()
@@ -94,5 +94,5 @@ def test_the_prior_follows_the_country_and_meets_beliefs():
 
     assert ranges(model)[0] == pytest.approx([8 - 1.645, 8 + 1.645], abs=0.3)
     prior = model.elicit(data, mean_inflation=(5, 7), mean_real_rate=(1, 5))
-    found = ranges(ab.model("real-nominal", n_factors=2, prior=prior))
+    found = ranges(ab.model("real-nominal", n_factors=1, prior=prior))
     np.testing.assert_allclose(found, [[5, 7], [1, 5]], atol=0.35)

@@ -37,7 +37,8 @@ def drawn(frequency="monthly", **settings):
     """A problem on a short panel with a gap in prices, a point of its prior, and its process."""
     panel = data().select(end="1992" if frequency == "monthly" else "1997").resample(frequency)
     panel = panel._replace(macro=panel.macro.drop(panel.dates[20]).reindex(panel.dates))
-    problem = problem_of(ab.model("real-nominal", n_factors=2, **settings), panel)
+    settings = {"n_factors": 2, "inflation_factor": True} | settings
+    problem = problem_of(ab.model("real-nominal", **settings), panel)
     point = problem.draw_prior(np.random.default_rng(3), 1)[0][0]
     return problem, point, problem.process(point)
 
@@ -113,7 +114,9 @@ def dense(process, panel):
         {},
         pytest.param({"persistent_errors": True}, marks=slow),
         pytest.param({"liquidity": False, "inflation_factor": False}, marks=slow),
-        pytest.param({"inflation_factor": False, "errors": "by-maturity"}, marks=slow),
+        pytest.param(
+            {"n_factors": 3, "inflation_factor": False, "errors": "by-maturity"}, marks=slow
+        ),
     ],
     ids=str,
 )
