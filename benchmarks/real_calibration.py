@@ -32,9 +32,8 @@ def calibrated(model):
 
 
 def tables():
-    forms = {"default": {}, "`inflation_factor=True`": {"inflation_factor": True}}
-    rows = {x: calibrated(ab.model("real-nominal", n_factors=2, **own)) for x, own in forms.items()}
-    yield "With two factors of the curve", pd.DataFrame(rows).T.rename_axis("form")
+    model = ab.model("real-nominal", n_factors=2)
+    yield "The default, with two factors of the curve", pd.DataFrame([calibrated(model)])
 
 
 if __name__ == "__main__":

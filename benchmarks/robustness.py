@@ -1,4 +1,4 @@
-"""Every zoo model with its defaults, on five panels.
+"""Every zoo model of nominal yields with its defaults, on five panels.
 
     python -m benchmarks.robustness [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
 
@@ -76,7 +76,8 @@ def _entry(row):
 
 
 def tables(run):
-    jobs = [(name, place) for name in ab.zoo() for place in PANELS]
+    names = [name for name in ab.zoo() if name != "real-nominal"]  # No panel has real yields.
+    jobs = [(name, place) for name in names for place in PANELS]
     cells = pd.DataFrame(run(cell, jobs), pd.MultiIndex.from_tuples(jobs, names=["model", "panel"]))
     tried = cells[cells["outcome"] != "no macro series"]
     failed = tried[tried["outcome"] != "converged"]

@@ -41,7 +41,7 @@ def deferred_groups(fit: FitOutputs) -> dict[str, xr.Dataset]:
     sample, prior = {dim: posterior[dim] for dim in SAMPLE}, {"chain": [0]}
     prior["draw"] = list(range(PRIOR_DRAWS))
     tables = panel_to_dataset(fit.data).reset_coords(drop=True)
-    tables = tables[[name for name in ("yields", "macro") if name in tables]]
+    tables = tables[[name for name in ("yields", "macro", "real") if name in tables]]
     groups = {"posterior_predictive": source.group("posterior_predictive", sample, tables)}
     if problem is not None:
         one = posterior.isel(chain=0, draw=0, drop=True)

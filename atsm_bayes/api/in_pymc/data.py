@@ -43,8 +43,9 @@ def add_table(model: pm.Model, name: str, array: Any, dims: Any, *, grows: bool)
 
 
 def tables_of(panel: YieldPanel) -> dict[str, pd.DataFrame]:
-    """The yields, and any macro series."""
-    return {name: frame for name in ("yields", "macro") if (frame := panel._values(name)).size}
+    """The yields, and any macro series and real yields."""
+    names = "yields", "macro", "real"
+    return {name: frame for name in names if (frame := panel._values(name)).size}
 
 
 def panel_with(like: YieldPanel, *arrays: Array) -> YieldPanel:
@@ -58,11 +59,12 @@ def panel_with(like: YieldPanel, *arrays: Array) -> YieldPanel:
             f"The yields have the shape {arrays[0].shape}: give a row for each date, and a column "
             f"for each of the model's {len(like.maturities)} maturities."
         )
-    if len(arrays[-1]) != length:
-        raise DataError(
-            f"yields_data has {length} dates, and macro_data has {len(arrays[-1])}: set both, "
-            "with NaN where a value is missing."
-        )
+    for name, array in zip(frames, arrays, strict=True):
+        if len(array) != length:
+            raise DataError(
+                f"yields_data has {length} dates, and {name}_data has {len(array)}: set both, "
+                "with NaN where a value is missing."
+            )
     dates = like.dates.append(future_dates(like, length - len(like.dates)))[:length]
     changed = {"macro": pd.DataFrame(index=dates)} | {
         name: pd.DataFrame(np.array(array), dates, frame.columns)

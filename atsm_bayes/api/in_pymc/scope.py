@@ -17,7 +17,7 @@ from atsm_bayes.inference.problem import Problem
 from atsm_bayes.support.types import Array, Tensor
 
 #: What `add_yields` adds.
-OWN_NAMES = ("yields", "yields_data", "macro_data", "log_prior", "log_likelihood")
+OWN_NAMES = ("yields", "yields_data", "macro_data", "real_data", "log_prior", "log_likelihood")
 
 
 class Scope:
@@ -69,7 +69,7 @@ class Scope:
         """The observed variable, and the log densities by which `from_trace` knows its draws."""
         named, problem, family = self.named, self.named.problem, self.named.problem.family
         series = "series" if self._coords["macro_series"] == family.series else "macro_series"
-        columns: dict[str, Any] = {"yields": "maturity", "macro": series}
+        columns: dict[str, Any] = {"yields": "maturity", "macro": series, "real": "real_maturity"}
         tables = [
             add_table(self.model, f"{name}_data", x, self.dims(["date", columns[name]]), grows=True)
             for name, x in tables_of(family.panel).items()

@@ -12,6 +12,7 @@ import atsm_bayes as ab
 from atsm_bayes.api.in_pymc import centre
 from atsm_bayes.inference.samplers.modes import find_modes
 from benchmarks.panels import USUAL
+from scripts.store_fits import with_invented_real
 from tests.families.shared.test_surveys import surveyed
 from tests.helpers.in_pymc import PYTHON, evaluate, near_start, point_of, trace_of
 from tests.helpers.support import numerical_gradient, problem_of, quietly
@@ -32,7 +33,9 @@ def one_of_each():
     return sorted({*found.values(), *{"kim-wright", "full"} & set(ab.zoo())})
 
 
-def data_to(end):
+def data_to(end, model):
+    if model.name == "real-nominal":
+        return with_invented_real(data_to("2002-03", ab.model())).select(end=end)
     macro = ["inflation", "ip_growth"]
     return ab.datasets.us_treasury().to_zero().select("1990", end, USUAL, macro)
 
@@ -40,7 +43,8 @@ def data_to(end):
 @pytest.fixture(scope="module", params=one_of_each())
 def case(request):
     """The model, its problem, and the PyMC models by each way."""
-    model, data = ab.model(request.param), data_to("2001-12")
+    model = ab.model(request.param)
+    data = data_to("2001-12", model)
     if "lags" in model.settings:  # Twelve take longer to search than all the other families.
         model = ab.model(request.param, lags=2)
     with pytest.MonkeyPatch.context() as patch, quietly():
@@ -110,9 +114,9 @@ def test_surveys_are_in_each_dates_term_and_keep_their_dates():
 def test_more_dates_can_be_set(case):
     model, problem, original = case[0], case[1], case[2]["observe"]
     with quietly():
-        later = model._specification.extended(problem.family.panel, data_to("2002-03"))
+        later = model._specification.extended(problem.family.panel, data_to("2002-03", model))
     copy, at = original.copy(), original.initial_point(0)
-    tables = {"yields_data": later.yields, "macro_data": later.macro}
+    tables = {"yields_data": later.yields, "macro_data": later.macro, "real_data": later.real}
     pm.set_data({k: x for k, x in tables.items() if k in copy}, copy, coords={"date": later.dates})
     function = copy.compile_fn(copy.observedlogp, inputs=copy.value_vars, mode=REWRITTEN)
     expected = filtered(problem, point_of(problem, copy, at), later).sum()
@@ -123,7 +127,7 @@ def test_more_dates_can_be_set(case):
 def test_a_trace_becomes_a_fit_with_every_group(case, way, tmp_path):
     model, problem, trace = case[0], case[1], trace_of(case[2][way], spread=0.05)
     with quietly():
-        model.from_trace(data_to("2001-12"), trace).save(tmp_path / "fit.nc")
+        model.from_trace(data_to("2001-12", model), trace).save(tmp_path / "fit.nc")
         fit = ab.load(tmp_path / "fit.nc")
         assert np.isfinite(fit.term_premium()["term_premium"][:, :, 13:]).all()
         idata = fit.idata.load() if way == "observe" else fit.idata
