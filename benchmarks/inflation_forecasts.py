@@ -32,7 +32,7 @@ def scored(fit, data, origin, logs):
     for months in HORIZONS:
         own = 100 * np.log1p(draws.sel(horizon=months).to_numpy().ravel() / 100)
         outcome = (logs.shift(-months) - logs).iloc[last] * 12 / months
-        quoted = known.real.iloc[-1].loc[months:].first_valid_index()
+        quoted = max(months, 24)  # The real curve starts at two years.
         yield {
             "origin": origin,
             "years": months // 12,
@@ -46,7 +46,7 @@ def scored(fit, data, origin, logs):
 
 
 def study(model):
-    """The rows of every origin, and how many of the fits converged."""
+    """The rows that have an outcome and a raw breakeven, and how many of the fits converged."""
     data, logs, rows, converged = us_panel(), 100 * np.log(price_index()), [], 0
     origins = pd.DatetimeIndex(data.surveys["date"].unique())
     for year in REFITS:
@@ -55,7 +55,7 @@ def study(model):
         converged += fit.converged
         for origin in origins[(origins.year >= year) & (origins.year < year + REFITS.step)]:
             rows += scored(fit, data, origin, logs)
-    return pd.DataFrame(rows).dropna(subset="outcome").set_index("origin"), converged
+    return pd.DataFrame(rows).dropna().set_index("origin"), converged
 
 
 def tables():
@@ -68,7 +68,7 @@ def tables():
             errors = own[rivals].sub(own["outcome"], axis=0)
             table[period, years] = {
                 "origins": len(own),
-                **((errors**2).mean(skipna=False) ** 0.5).round(2),
+                **((errors**2).mean() ** 0.5).round(2),
                 "model's bias": round(errors["model"].mean(), 2),
                 "its 90% coverage": round(own["covered"].mean(), 2),
             }

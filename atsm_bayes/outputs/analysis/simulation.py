@@ -44,7 +44,9 @@ def _shown(process: Process, states: Array, rng: np.random.Generator) -> dict[st
 def _filling(like: YieldPanel, shown: dict[str, Array], keep: int) -> dict[str, Array]:
     """The yields and the other tables, with the gaps of `like` and its first `keep` rows."""
     new = (np.arange(len(like.dates)) >= keep)[:, None]
-    tables = {name: like._values(name).to_numpy() for name in ("yields", "macro", "real") if name in shown}
+    tables = {
+        name: like._values(name).to_numpy() for name in ("yields", "macro", "real") if name in shown
+    }
     return {k: np.where(new & ~np.isnan(x), shown[k], x) for k, x in tables.items() if x.size}
 
 
