@@ -115,6 +115,7 @@ def test_more_dates_can_be_set(case):
     model, problem, original = case[0], case[1], case[2]["observe"]
     with quietly():
         later = model._specification.extended(problem.family.panel, data_to("2002-03", model))
+    later = later._replace(surveys=problem.family.panel.surveys)  # set_data adds no survey.
     copy, at = original.copy(), original.initial_point(0)
     tables = {"yields_data": later.yields, "macro_data": later.macro, "real_data": later.real}
     pm.set_data({k: x for k, x in tables.items() if k in copy}, copy, coords={"date": later.dates})

@@ -215,8 +215,8 @@ class RealNominal(GaussianFactors):
         intercept = values[f"mean_{name}"] - loadings @ self.factor_mean(values)
         return intercept, pt.concatenate([loadings, np.array(own)])
 
-    @shared
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
+        # Not `shared`, which goes by a method's name and would give the parent's result.
         arrays = dict(super().process_arrays(values))
         for name in self.hidden:
             arrays = self._with_hidden(arrays, name, values)
