@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api.assembly import announced, result_details
 from atsm_bayes.errors import DataError, SpecificationError, unknown_name
-from atsm_bayes.families.shared.moments.criterion import Conditions
 from atsm_bayes.families.shared.moments.family import MomentFamily
+from atsm_bayes.families.shared.moments.finite_sample import chosen_conditions
 from atsm_bayes.families.shared.moments.given_conditions import Given, GivenConditions
 from atsm_bayes.families.shared.moments.quasi_bayes import RIDGE
 from atsm_bayes.families.shared.moments.weighting import Weighting
@@ -170,14 +170,17 @@ def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model
 
 
 @threadpool_limits.wrap(limits=1)
-def _build(problem: Problem, weighting: str = "two-step", **options: Any) -> "pm.Model":
+def _build(
+    problem: Problem, weighting: str = "two-step", finite_sample: bool | None = None, **options: Any
+) -> "pm.Model":
     from atsm_bayes.api.in_pymc.built import criterion_model
 
-    known = ("weighting", "covariance", "lags", "centred", "cutoff", "ridge")
+    known = ("weighting", "covariance", "lags", "centred", "cutoff", "ridge", "finite_sample")
     for option in options.keys() - known:
         raise unknown_name("option of the criterion:", option, known)
     options.setdefault("ridge", RIDGE)
-    conditions, rng = Conditions(problem, Weighting(weighting, **options)), generator(0)
+    conditions = chosen_conditions(problem, Weighting(weighting, **options), finite_sample)
+    rng = generator(0)
     weights = conditions.settle("posterior", rng, None)[0]
     return criterion_model(conditions.criterion(weights, conditions.weighting))
 

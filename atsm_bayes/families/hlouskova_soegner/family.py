@@ -20,6 +20,7 @@ from atsm_bayes.data.prepare import STEP_YEARS, prepare_continuous
 from atsm_bayes.errors import DataError, notify
 from atsm_bayes.families.base import Labelled, shared
 from atsm_bayes.families.hlouskova_soegner import moment_selection as selection
+from atsm_bayes.families.hlouskova_soegner import sampling_law
 from atsm_bayes.families.hlouskova_soegner.constraints import Feller, Speeds, Volatilities
 from atsm_bayes.families.hlouskova_soegner.ops import (
     Diffusion,
@@ -29,7 +30,7 @@ from atsm_bayes.families.hlouskova_soegner.polynomial_moments import Centred, Yi
 from atsm_bayes.families.hlouskova_soegner.process import DiffusionProcess
 from atsm_bayes.families.hlouskova_soegner.settings import Settings
 from atsm_bayes.families.shared import guesses
-from atsm_bayes.families.shared.moments.family import MomentFamily
+from atsm_bayes.families.shared.moments.family import Block, MomentFamily
 from atsm_bayes.families.shared.root_profile import SLOWEST_STATIONARY, RootProfile
 from atsm_bayes.inference.prior.parameters import FREE, Coords, Parameter, triangular
 from atsm_bayes.inference.prior.spec import Prior
@@ -281,6 +282,33 @@ class HlouskovaSoegner(MomentFamily):
             self.settings.error_kurtosis,
         )
         return selection.predicted(self._moments, model, self.settings.central)
+
+    def why_no_sampling_law(self) -> str | None:
+        kinds = [moment.kind for moment in self._moments]
+        if higher := [kind for kind in kinds if kind not in sampling_law.KINDS]:
+            return f"the moment {higher[0]!r} is above the second order"
+        if not self.settings.central:
+            return "central=False takes the moments about zero"
+        if self.m and kinds.count("mean") < self.d:
+            return "square-root factors need as many means among the moments as there are factors"
+        return None
+
+    def statistics(self, yields: Array) -> Array:
+        return sampling_law.statistics(self._moments, yields)
+
+    def sampling_law(self, values: Values, observed: Tensor, ridge: Tensor) -> list[Block]:
+        return sampling_law.law(
+            self._moments,
+            observed,
+            diffusion=self._diffusion("P", values),
+            factors=self._factors(values),
+            n_volatility=self.m,
+            priced=self.priced(values),
+            noise_var=self._error_var(values),
+            n=int(sampling_law.complete_dates(self._moments, self.yields).sum()),
+            years=self.step_years,
+            ridge=ridge,
+        )
 
     def _ladders(self, rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
         """Risk-neutral speeds, the square-root factors' first, and the Gaussian ones' coupling.

@@ -13,7 +13,13 @@ from atsm_bayes.backend.linalg.ops import invert, matmul
 from atsm_bayes.errors import DataError, Flaw, SpecificationError, notify
 from atsm_bayes.families.base import Family, Labelled
 from atsm_bayes.families.shared.moments.family import MomentFamily
-from atsm_bayes.families.shared.moments.weighting import Weighting, Weights, weigh, window_sums
+from atsm_bayes.families.shared.moments.weighting import (
+    Weighting,
+    Weights,
+    independent_dates,
+    weigh,
+    window_sums,
+)
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.optimise import search
 from atsm_bayes.inference.prior.parameters import Coords, Parameter
@@ -27,6 +33,8 @@ CANDIDATES = 2000
 _MOST_ITERATIONS = 100
 # Iterated weights have settled when the estimate moves by less than this, in standard errors.
 _SETTLED = 1e-3
+# With fewer independent dates than this, large-sample theory is not to be trusted.
+_FEW_DATES = 100
 
 
 class Weighted(NamedTuple):
@@ -129,8 +137,15 @@ def scatter(centres: Array, count: int, rng: np.random.Generator) -> Array:
     return rng.choice(centres, count) + rng.standard_normal((count, centres.shape[1]))
 
 
+def released(tied: Problem, full: Problem, free: Array) -> Array:
+    """A restricted problem's free coordinates, as those of the problem without the restriction."""
+    return full.unconstrain(full.point(tied.values(tied.constrain(free))))
+
+
 class Conditions:
     """A problem's moment conditions, and the criteria that weights make of them."""
+
+    kind = Criterion
 
     def __init__(
         self, problem: Problem, weighting: Weighting, candidates: int = CANDIDATES
@@ -152,6 +167,21 @@ class Conditions:
                 f"{self.n_dates} complete dates are too few to weight {len(self.labels)} moment "
                 "conditions: use over twice as many dates as conditions."
             )
+
+    @property
+    def name(self) -> str:
+        """Of the weighting."""
+        return self.weighting.scheme
+
+    def too_persistent(self) -> str | None:
+        """A sentence, if the sample moments are worth few independent dates."""
+        if self.observed is None or (n := independent_dates(self.observed).min()) >= _FEW_DATES:
+            return None
+        return f"The moments are so persistent that the sample is worth {n:.0f} independent dates."
+
+    def misfit(self, points: Array) -> str | None:
+        """Nothing: weights from the sample give a distance whose law is too rough to judge by."""
+        return None
 
     @cached_property
     def _predicted(self) -> Callable[[Array], Array]:
@@ -181,7 +211,7 @@ class Conditions:
 
     def criterion(self, weights: Weights, weighting: Weighting, null: Any = None) -> Problem:
         """With any further restrictions in `null`."""
-        family = Criterion(
+        family = self.kind(
             Weighted(self.family, weights, weighting, self.n_dates), self.family.panel
         )
         extra = {} if null is None else checked_restrictions(null)

@@ -2,11 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from atsm_bayes.families.base import Family
 from atsm_bayes.inference.prior.transforms import Values
-from atsm_bayes.support.types import Array, Tensor
+from atsm_bayes.support.types import Array, Indices, Tensor
+
+
+class Block(NamedTuple):
+    """Some sample moments' mean and covariance, given the moments of earlier blocks."""
+
+    positions: Indices
+    mean: Tensor
+    cov: Tensor
 
 
 class MomentFamily(Family):
@@ -32,3 +40,15 @@ class MomentFamily(Family):
     def conditions(self, values: Values) -> Tensor:
         """Dates by conditions, with mean zero at the true parameters."""
         return self.observed_moments() - self.reduced_form(values)  # type: ignore[operator]
+
+    def why_no_sampling_law(self) -> str | None:
+        """None if the family has `statistics` and their `sampling_law`."""
+        return "these conditions come with no model of their sampling error"
+
+    def statistics(self, yields: Array) -> Array:
+        """The moments of any yields with the panel's shape, and then what their law is given."""
+        raise NotImplementedError
+
+    def sampling_law(self, values: Values, observed: Tensor, ridge: Tensor) -> list[Block]:
+        """Of the moments, in a sample of the panel's length. `ridge` adds to the variances."""
+        raise NotImplementedError

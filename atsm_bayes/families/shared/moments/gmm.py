@@ -9,8 +9,18 @@ from pytensor import grad
 
 from atsm_bayes.backend.tape import Tape
 from atsm_bayes.backend.tape.merge import merged
-from atsm_bayes.errors import Flaw
-from atsm_bayes.families.shared.moments.criterion import Conditions, Criterion
+from atsm_bayes.errors import SpecificationError, notify
+from atsm_bayes.families.shared.moments.criterion import Conditions, Criterion, released
+from atsm_bayes.families.shared.moments.finite_sample import (
+    FiniteSampleConditions,
+    chosen_conditions,
+)
+from atsm_bayes.families.shared.moments.finite_sample_gmm import (
+    FEWEST_SAMPLES,
+    NO_MINIMUM,
+    NO_NULL_MINIMUM,
+    Estimator,
+)
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights, weigh
 from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.estimators.ml import covariance_at
@@ -42,10 +52,27 @@ def estimate(
     null: Mapping[str, float | str] | None = None,
     starts: int | None = None,
     rounds: int = 8,
+    finite_sample: bool | None = None,
+    bootstrap: int = 0,
 ) -> Result:
     """`null` gives restrictions for a distance-difference test. See docs/quasi-bayes.md."""
     options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
-    rounds, conditions = whole_number("rounds", rounds), Conditions(problem, options)
+    rounds = whole_number("rounds", rounds)
+    if whole_number("bootstrap", bootstrap, 0):
+        whole_number("bootstrap", bootstrap, FEWEST_SAMPLES)
+    conditions = chosen_conditions(problem, options, finite_sample)
+    if isinstance(conditions, FiniteSampleConditions):
+        if persistent := conditions.too_persistent():
+            notify(
+                f"{persistent} GMM's standard errors are then too small, and only its J test keeps "
+                "its size. bootstrap=199 helps, and sampler='quasi-bayes' has intervals that cover."
+            )
+        return Estimator.of(conditions, null, rounds).estimate(rng, starts, bootstrap, progress)
+    if bootstrap:
+        raise SpecificationError(
+            "bootstrap simulates the model, and needs the finite-sample criterion: leave out the "
+            "options for weighting, or leave out bootstrap."
+        )
     weights, preliminary, problems = conditions.settle("likelihood", rng, starts)
     criterion = conditions.criterion(weights, options)
     frees = list(criterion.starts(criterion.likelihood, rng, starts))
@@ -55,26 +82,13 @@ def estimate(
         # Both distances take the same weights, or their difference could be negative.
         tied = conditions.criterion(weights, options, null)
         tied_best = _minima(tied, tied.starts(tied.likelihood, rng, starts), rounds)[0]
-        frees.append(
-            criterion.unconstrain(criterion.point(tied.values(tied.constrain(tied_best.free))))
-        )
+        frees.append(released(tied, criterion, tied_best.free))
         if not tied_best.converged:
-            problems.append(
-                Flaw(
-                    "optimiser", "Under the null the optimiser found no minimum: allow more rounds."
-                )
-            )
+            problems.append(NO_NULL_MINIMUM)
     optima = _minima(criterion, counted(frees, "Starts", progress), rounds)
     best, points = optima[0], criterion.constrain(np.array([optimum.free for optimum in optima]))
     if not best.converged:
-        problems.append(
-            Flaw(
-                "optimiser",
-                "The optimiser found no minimum, and the distance may fall toward a degenerate "
-                "model. Allow more rounds, add moments, fix parameters, or use "
-                "sampler='quasi-bayes'.",
-            )
-        )
+        problems.append(NO_MINIMUM)
     tests["J"] = (-2 * best.value, weights.rank - problem.size)
     if null is not None:
         difference = max(2 * (best.value - tied_best.value), 0.0)
@@ -92,6 +106,7 @@ def estimate(
             "tests": chi_square_tests(tests, valid=weighting != "diagonal"),
             "moments": conditions.table(points[:1]),
             "lags": weights.lags,
+            "weighting": conditions.name,
         },
         problems=problems,
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from atsm_bayes.errors import Flaw, SpecificationError, notify, unknown_name
 from atsm_bayes.families.shared.moments.criterion import CANDIDATES, Conditions
+from atsm_bayes.families.shared.moments.finite_sample import chosen_conditions
 from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
 from atsm_bayes.families.shared.moments.weighting import Weighting, Weights
 from atsm_bayes.inference.normal import Normal
@@ -49,6 +50,7 @@ def sample(
     thin: int | None = None,
     target_accept: float = nuts.TARGET_ACCEPT,
     max_depth: int = nuts.MAX_DEPTH,
+    finite_sample: bool | None = None,
 ) -> Result:
     """docs/quasi-bayes.md explains the options."""
     moves = moves or ("nuts" if null is None else "metropolis")
@@ -62,7 +64,7 @@ def sample(
         )
     thin = whole_number("thin", (_THIN if run.may_extend else 1) if thin is None else thin)
     options = Weighting(weighting, covariance, lags, centred, cutoff, ridge)
-    conditions = Conditions(problem, options, candidates)
+    conditions = chosen_conditions(problem, options, finite_sample, candidates)
     weights, _, problems = conditions.settle("posterior", run.rng, starts)
     criterion = conditions.criterion(weights, options)
     if moves == "nuts":
@@ -77,7 +79,7 @@ def sample(
             None if null is None else jump_between(criterion, states[1], null_probability, run.rng)
         )
         targets = [Target(state, criterion, relative=moves == "paper") for state in states]
-        result = _by_metropolis(Metropolis(targets, jump, candidates, thin), run, starts)
+        result = by_metropolis(Metropolis(targets, jump, candidates, thin), run, starts)
         if null is not None:
             _report_states(result, null_probability)
 
@@ -89,17 +91,20 @@ def sample(
             "This weighting ignores some correlation among the moments, so the quasi-posterior's "
             "intervals may have the wrong width. Wald tests use a sandwich covariance instead."
         )
+    if misfit := conditions.misfit(points):
+        notify(misfit)
     table = _parameter_table(problem, result.points, run.rng)
     result.kind, result.problems = "quasi-posterior", result.problems + problems
     result.details |= {
         "parameters": table,
         "moments": conditions.table(points),
         "lags": weights.lags,
+        "weighting": conditions.name,
     }
     return result
 
 
-def _by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
+def by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
     states, problems = [target.problem for target in sampler.targets], []
     if sampler.targets[0].relative:
         # The paper's chain starts where its random search ends, with no climb to a mode.

@@ -144,3 +144,10 @@ def weigh(series: Array, weighting: Weighting, labels: list[str]) -> Weights:
         root = np.sqrt(1 + gap @ gap)
         turn = turn - np.outer(turn @ gap, gap) / (root * (1 + root))
     return Weights(now @ turn, before @ turn, lags, (ridge @ turn).T @ (ridge @ turn))
+
+
+def independent_dates(series: Array) -> Array:
+    """How many independent dates would give each column's mean as well."""
+    deviations = series - series.mean(axis=0)
+    rho = (deviations[1:] * deviations[:-1]).sum(axis=0) / (deviations**2).sum(axis=0).clip(1e-300)
+    return (len(series) * (1 - rho) / (1 + rho)).clip(1.0)

@@ -1,0 +1,161 @@
+"""The mean and covariance of yields' sample moments over n dates, in closed form.
+
+Yields are loadings @ x plus noise, and x has the autocovariances A^k V. Every second moment is made
+of two sums of squares: of levels about their sample mean, and of changes. Their means are exact
+for any such x. Their covariances are sums of kron(G, G) over pairs of dates (Isserlis's theorem),
+which is exact for a Gaussian x. No formula loops over the dates.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from atsm_bayes.backend.linalg.ops import invert, matmul
+from atsm_bayes.support.types import Array, Indices, Tensor
+
+
+def _kron(left: Tensor, right: Tensor) -> Tensor:
+    size = left.type.shape[0] ** 2
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape((size, size))
+
+
+def _twice(matrix: Tensor) -> Tensor:
+    return _kron(matrix, matrix)
+
+
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """A kernel's call costs more than a small product does."""
+    return matmul(left, right) if left.type.shape[1] > 4 else left @ right
+
+
+def _both_ways(matrix: Tensor) -> Tensor:
+    return matrix + matrix.T
+
+
+class Persistence:
+    """Sums of the powers of a transition A, over n dates."""
+
+    def __init__(self, transition: Tensor, n: int) -> None:
+        self.n, self.d = n, transition.type.shape[0]
+        self.transition, self.pull = transition, np.eye(self.d) - transition
+        self.multiplier = invert(self.pull)[0]
+        # By doubling: A^m, and the sum of kron(A^j, A^(m - 1 - j)), up to m = n - 1.
+        power, facing = transition, pt.as_tensor(np.eye(self.d**2))
+        for digit in f"{n - 1:b}"[1:]:
+            half = self._on_first(power, facing)
+            power, facing = power @ power, half + self._rearranged(half, 1, 0, 3, 2)
+            if digit == "1":
+                power, facing = transition @ power, self._one_more(power, facing)
+        self.power, self._facing = power, {n - 1: facing, n: self._one_more(power, facing)}
+
+    def _on_first(self, matrix: Tensor, pairs: Tensor) -> Tensor:
+        """kron(matrix, I) @ pairs"""
+        return (matrix @ pairs.reshape((self.d, self.d**3))).reshape((self.d**2,) * 2)
+
+    def _one_more(self, power: Tensor, facing: Tensor) -> Tensor:
+        return self._on_first(self.transition, facing) + _kron(pt.as_tensor(np.eye(self.d)), power)
+
+    def _rearranged(self, pairs: Tensor, *axes: int) -> Tensor:
+        return pairs.reshape((self.d,) * 4).transpose(axes).reshape((self.d**2,) * 2)
+
+    @cached_property
+    def pair_sums(self) -> tuple[Tensor, Tensor]:
+        """Of K^j and of (n - 1 - j) K^j, for K = kron(A, A) and j below n - 1."""
+        pair, unit = _twice(self.transition), np.eye(self.d**2)
+        multiplier = invert(unit - pair)[0]
+        plain = _times(multiplier, unit - _twice(self.power))
+        return plain, _times(multiplier, (self.n - 1) * unit - _times(pair, plain))
+
+    def from_both_ends(self, matrix: Tensor, count: int, sign: float) -> Tensor:
+        """The sum of kron(h, h) for h = A^j matrix + sign (A^(count - 1 - j) matrix)'."""
+        plain = self.pair_sums[0] + _twice(self.power) if count == self.n else self.pair_sums[0]
+        pair = _twice(matrix)
+        crossed = self._rearranged(_times(self._facing[count], pair), 0, 3, 2, 1)
+        crossed += self._rearranged(crossed, 1, 0, 3, 2)
+        return _both_ways(_times(plain, pair)) + sign * crossed
+
+
+class FactorSums:
+    """Of factors with this persistence and the stationary covariance `cov`."""
+
+    def __init__(self, persistence: Persistence, cov: Tensor) -> None:
+        self._own, self._cov, n = persistence, cov, persistence.n
+        self._ahead = persistence.transition @ persistence.multiplier @ cov
+        unspent = np.eye(persistence.d) - persistence.transition @ persistence.power
+        self._ends = _both_ways(unspent @ persistence.multiplier @ self._ahead)
+        #: The covariance of the sample mean.
+        self.mean_cov = (n * (cov + _both_ways(self._ahead)) - self._ends) / n**2
+        self._pulled = persistence.pull @ cov
+        self._change_cov, self._reversal = _both_ways(self._pulled), persistence.pull @ self._pulled
+
+    def expected(self) -> list[Tensor]:
+        """The sums of squares of levels, of changes, and of the changes' own differences."""
+        n, changes = self._own.n, (self._own.n - 1) * self._change_cov
+        bends = 2 * changes + (n - 2) * _both_ways(self._reversal)
+        return [n * (self._cov - self.mean_cov), changes, bends]
+
+    def covariance(self) -> Tensor:
+        """Among the upper triangles of the first two of those sums."""
+        own, n, (plain, tapered) = self._own, self._own.n, self._own.pair_sums
+        next_cov = own.transition @ self._cov
+        rows = own.from_both_ends(self._ahead, n, 1.0) - _twice(self._ends) / n
+        levels = n * _twice(self._cov) + _both_ways(_times(tapered, _twice(next_cov)) - rows / n)
+        levels -= n**2 * _twice(self.mean_cov)
+        mixed = _both_ways(_times(tapered, _twice(self._pulled)))
+        mixed -= own.from_both_ends(next_cov, n - 1, -1.0) / n
+        changes = (n - 1) * _twice(self._change_cov)
+        changes += _both_ways(_times(tapered - plain, _twice(self._reversal)))
+        p, q = np.triu_indices(own.d)
+        upper, lower = p * own.d + q, q * own.d + p
+        levels, mixed, changes = (
+            x[upper][:, upper] + x[upper][:, lower] for x in (levels, mixed, changes)
+        )
+        halves = [levels, mixed], [mixed.T, changes]
+        return pt.concatenate([pt.concatenate(half, axis=1) for half in halves])
+
+
+def second_moments(
+    persistence: Persistence,
+    cov: Tensor,
+    loadings: Tensor,
+    noise_var: Tensor,
+    columns: Sequence[Indices],
+    lagged: Array,
+    swing: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of products of the yields `columns[0]` and `columns[1]`.
+
+    Each is the sum of squares of levels, less half that of changes where `lagged`, over n.
+
+    Noise blurs a product in proportion to how far the factors swung in this very sample, which
+    `swing`, the yields' own autocovariance matrix, measures free of noise. With its expectation in
+    its place, a model could excuse any misfit by claiming swings that the sample never saw.
+    """
+    sums, n, (i, j) = FactorSums(persistence, cov), persistence.n, columns
+    share, (p, q) = -0.5 * lagged, np.triu_indices(persistence.d)
+    pairs = loadings[i][:, p] * loadings[j][:, q] + (p != q) * loadings[i][:, q] * loadings[j][:, p]
+    design = pt.concatenate([pairs, share[:, None] * pairs], axis=1)
+    design = pt.specify_shape(design, (len(i), 2 * len(p)))
+    factor_cov = pt.specify_shape(sums.covariance(), (2 * len(p),) * 2)
+    total = _times(_times(design, factor_cov), design.T)
+
+    signals = pt.stack([loadings @ x @ loadings.T for x in sums.expected()])
+    noises = np.array([n - 1, 2 * (n - 1), 6 * n - 8.0])
+    mean = signals[0, i, j] + share * signals[1, i, j]
+    mean += (i == j) * (noises[0] + share * noises[1]) * noise_var[i]
+    signals = signals[0].set(n * swing + signals[1] / 2)
+    # Noise enters where two products have a yield in common, and multiplies the other two.
+    found = [
+        (a, b, common[a], left[a], right[b])
+        for common, left in ((i, j), (j, i))
+        for same, right in ((i, j), (j, i))
+        for a, b in zip(*np.nonzero(common[:, None] == same), strict=True)
+    ]
+    a, b, common, left, right = np.array(found).T
+    weights = np.array([np.ones(len(a)), share[a] + share[b], share[a] * share[b]])
+    others = (weights * signals[:, left, right]).sum(axis=0)
+    others += (left == right) * (noises @ weights) / 2 * noise_var[left]
+    total = total.ravel()[a * len(i) + b].inc(noise_var[common] * others)
+    return mean / n, total.reshape((len(i), len(i))) / n**2

@@ -1,0 +1,229 @@
+"""Whether the intervals and tests of GMM and quasi-Bayes are right, on panels of 240 months.
+
+    python -m benchmarks.moment_accuracy [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
+
+Each replication draws parameters from the model's prior, or from that prior with theta_P = theta_Q,
+and simulates yields. Raising a count in STUDIES adds replications to those that a folder has kept.
+"""
+
+import time
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import atsm_bayes as ab
+from atsm_bayes.families.shared.moments import quasi_bayes
+from atsm_bayes.families.shared.moments.criterion import CANDIDATES, Criterion
+from atsm_bayes.families.shared.moments.finite_sample import chosen_conditions
+from atsm_bayes.families.shared.moments.finite_sample_gmm import Estimator
+from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
+from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
+from atsm_bayes.inference.problem import Problem
+from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, nuts
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.wald import wald_test
+from benchmarks import shared
+from benchmarks.moment_designs import (
+    FOUR,
+    NULL,
+    criterion_of,
+    from_prior,
+    on_family,
+    on_yields,
+    panel_of,
+    template,
+)
+
+A13 = "hlouskova-soegner"
+# By method, model and whether the null holds: the number of replications.
+STUDIES = {
+    ("short", "vasicek", False): 200,
+    ("short", "cir", False): 200,
+    ("short", "cir", True): 200,
+    ("control", "vasicek", False): 100,
+    ("default", "vasicek", False): 30,
+    ("default", "cir", False): 30,
+    ("gmm", "vasicek", False): 200,
+    ("gmm", "cir", False): 200,
+    ("gmm", "cir", True): 200,
+    ("bootstrap", "vasicek", False): 100,
+    ("bootstrap", "cir", False): 100,
+    ("bootstrap", "cir", True): 100,
+    ("jumps", "cir", False): 200,
+    ("jumps", "cir", True): 200,
+}
+SHORT, SHORT_JUMPS, FEW_STARTS, FEW_CANDIDATES = (400, 200, 1), (300, 100, 2), 4, 200
+ESTIMATORS = ("gmm", "bootstrap")
+TESTS = ("Wald", "distance difference", "J")
+LEVEL, NULL_PROBABILITY = 0.05, 0.9
+
+
+@cache
+def _criterion(name, tied=False, finite_sample=True):
+    return criterion_of(template(name), quasi_bayes.RIDGE, NULL if tied else None, finite_sample)
+
+
+def _briefly(criterion, yields):
+    problem = on_yields(criterion, yields)
+    problem.candidates = FEW_CANDIDATES
+    return problem
+
+
+def _wald(problem, central, points, details):
+    """The p-value. NaN if a parameter that it needs has no standard error."""
+    try:
+        return wald_test(problem, NULL, central, points, details)["p_value"]
+    except ab.SpecificationError:
+        return np.nan
+
+
+def summarised(problem, true, result):
+    """What a study keeps of a run of a sampler."""
+    low, high = np.quantile(result.points, [0.05, 0.95], axis=(0, 1))
+    point = problem.point(true)
+    return {
+        "covered": pd.Series((low <= point) & (point <= high), problem.labels),
+        "converged": not result.all_problems(problem),
+        "least ESS": result.summary(problem)["ess_bulk"].min(),
+        "divergent": result.stats["diverging"].mean(),
+        "Wald": _wald(problem, result.points[0, 0], result.points, {}),
+    }
+
+
+def short(name, true, yields, rng):
+    problem = _briefly(_criterion(name), yields)
+    return summarised(problem, true, nuts.sample(problem, Run(*SHORT, rng), starts=FEW_STARTS))
+
+
+def control(name, true, yields, rng):
+    """As `short`, with finite_sample=False."""
+    criterion, panel = _criterion(name, finite_sample=False), panel_of(yields, FOUR)
+    own, family = criterion.family.settings, criterion.family.inner.with_panel(panel)
+    weights = weigh(family.observed_moments(), own.weighting, family.moment_labels)
+    problem = on_family(criterion, Criterion(own._replace(family=family, weights=weights), panel))
+    problem.candidates = FEW_CANDIDATES
+    return summarised(problem, true, nuts.sample(problem, Run(*SHORT, rng), starts=FEW_STARTS))
+
+
+def default(name, true, yields, rng):
+    problem, run = on_yields(_criterion(name), yields), Run(*DEFAULT_LENGTHS["nuts"], rng)
+    return summarised(problem, true, nuts.sample(problem, replace(run, may_extend=True)))
+
+
+@cache
+def _jumping(name):
+    full, tied = _criterion(name), _criterion(name, tied=True)
+    jump = jump_between(full, tied, NULL_PROBABILITY, np.random.default_rng(0))
+    return Metropolis([Target(state, full, False) for state in (full, tied)], jump, CANDIDATES, 5)
+
+
+def jumps(name, true, yields, rng):
+    sampler, targets = _jumping(name), []
+    for target in sampler.targets:
+        problem = _briefly(target.problem, yields)
+        targets.append(target.with_data({k: x for k, (_, x) in problem.family.data().items()}))
+        targets[-1].problem = problem
+    run = Run(*SHORT_JUMPS, rng)
+    result = quasi_bayes.by_metropolis(replace(sampler, targets=targets), run, FEW_STARTS)
+    return {"null": result.stats["null"].mean(), "jumps": result.details["jumps"]}
+
+
+@cache
+def _estimator(name):
+    problem = Problem(template(name).family, None, {})
+    tied = criterion_of(problem, 0.0, NULL) if name != "vasicek" else None
+    conditions = chosen_conditions(problem, Weighting(), True)
+    return Estimator(conditions, criterion_of(problem, 0.0), tied, rounds=8)
+
+
+def gmm(name, true, yields, rng, bootstrap=0):
+    own = _estimator(name)
+    full, tied = (x and _briefly(x, yields) for x in (own.full, own.tied))
+    result = replace(own, full=full, tied=tied).estimate(rng, FEW_STARTS, bootstrap, False)
+    se, tests = np.sqrt(result.covariance.diagonal()), result.details["tests"]
+    covered = np.abs(result.estimate - full.point(true)) < stats.norm.isf(0.05) * se
+    details = {"covariance": pd.DataFrame(result.covariance, full.labels, full.labels)}
+    return {
+        "covered": pd.Series(np.where(np.isnan(se), np.nan, covered), full.labels),
+        "converged": not result.problems,
+        "Wald": _wald(full, result.estimate, result.points, details),
+        **tests["bootstrap_p_value" if bootstrap else "p_value"],
+    }
+
+
+def bootstrap(*arguments):
+    """With 19 samples, a test at 5% rejects when the data's statistic is the largest."""
+    return gmm(*arguments, bootstrap=19)
+
+
+def replicate(job):
+    method, name, tied, number = job
+    warnings.simplefilter("ignore", ab.AtsmWarning)
+    started = time.process_time()
+    try:
+        outcome = globals()[method](name, *from_prior(name, number, tied))
+    except (ab.AtsmError, np.linalg.LinAlgError) as error:
+        outcome = {"failure": str(error)}
+    return outcome | {"seconds": time.process_time() - started}
+
+
+def coverage(outcomes):
+    """A table's row. A failed fit covers nothing."""
+    runs = pd.DataFrame(outcomes)
+    done = pd.DataFrame([x["covered"] for x in outcomes if "failure" not in x]).astype(float)
+    covered = done.mean() * len(done) / len(runs)
+    row = {
+        "replications": len(runs),
+        "failed": len(runs) - len(done),
+        "coverage": round(covered.mean(), 3),
+        "least": round(covered.min(), 3),
+        "for": covered.idxmin(),
+        "converged": int(runs["converged"].sum()),
+        "median CPU s": round(runs["seconds"].median(), 2),
+    }
+    if "divergent" not in runs:
+        return row | {"standard errors missing": f"{done.isna().mean(axis=None):.1%}"}
+    row["least ESS below 50"] = int((runs["least ESS"] < 50).sum())
+    return row | {"divergent": f"{runs['divergent'].mean():.2%}"}
+
+
+def _rejections(done):
+    """A test that could not be made does not reject, and is counted."""
+    rules = {
+        "quasi-Bayes: Wald": ("short", "Wald", LEVEL),
+        "jumps: the null's probability is below 0.5": ("jumps", "null", 0.5),
+        "jumps: it is below its prior 0.9": ("jumps", "null", NULL_PROBABILITY),
+        **{f"{run}: {x}": (run, x, LEVEL) for run in ESTIMATORS for x in TESTS},
+    }
+    rows = {}
+    for title, (method, column, level) in rules.items():
+        if (method, "cir", True) in done:
+            null, other = (pd.DataFrame(done[method, "cir", x])[column] for x in (True, False))
+            rows[title] = {
+                "replications": f"{len(null)} and {len(other)}",
+                "theta_P = theta_Q": (null <= level).mean(),
+                "drawn apart": (other <= level).mean(),
+                "no result": f"{null.isna().sum()} and {other.isna().sum()}",
+            }
+    return pd.DataFrame(rows).T.rename_axis("test")
+
+
+def tables(run):
+    done = {x: run(replicate, [(*x, i) for i in range(count)]) for x, count in STUDIES.items()}
+    rows = {key[:2]: coverage(x) for key, x in done.items() if key[0] != "jumps" and not key[2]}
+    sampled = {(name, x): row for (x, name), row in rows.items() if x not in ESTIMATORS}
+    table = pd.DataFrame(sampled).T.rename_axis(["model", "run"])
+    table.loc[table.index.get_level_values("run") != "default", "converged"] = ""
+    yield "Quasi-Bayes: 90% intervals", table
+    estimated = {(name, x): row for (x, name), row in rows.items() if x in ESTIMATORS}
+    table = pd.DataFrame(estimated).T.rename_axis(["model", "run"])
+    yield "GMM: the truth within 1.645 standard errors", table
+    yield "Rejections in cir, at 5% where there is a level", _rejections(done)
+
+
+if __name__ == "__main__":
+    shared.main_of_jobs("moment_accuracy")
