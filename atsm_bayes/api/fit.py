@@ -190,7 +190,7 @@ class Fit(FitOutputs):
         return identify(problem, self._central_point(problem), self.method)
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        """Test equations on the rows of `summary`: the statistic, df and p_value."""
         from atsm_bayes.inference.wald import wald_test
 
         problem = self._problem()

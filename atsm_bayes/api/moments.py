@@ -80,7 +80,7 @@ class MomentFit:
         return self._result.summary(self._problem).copy()
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        """Test equations on the rows of `summary`: the statistic, df and p_value."""
         points = self._result.points
         return wald_test(self._problem, hypothesis, points[0, -1], points, self._details)
 

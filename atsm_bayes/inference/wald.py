@@ -1,7 +1,6 @@
-"""Wald tests of linear restrictions on any fit's parameters and derived quantities."""
+"""Wald tests of restrictions on any fit's parameters and derived quantities."""
 
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,59 +8,16 @@ import pandas as pd
 from scipy import stats
 
 from atsm_bayes.errors import SpecificationError
+from atsm_bayes.inference.equations import left_less_right
 from atsm_bayes.inference.jacobian import significant_slopes
 from atsm_bayes.inference.prior.parameters import Parameter
 from atsm_bayes.inference.prior.restrictions import Elements
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.support.types import Array
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SELECTION = r"[^\W\d]\w*\s*(?:\[[^\]]*\])?"
-_TERM = re.compile(rf"\s*([-+]?)\s*(?:(?:({_NUMBER})\s*\*\s*)?({_SELECTION})|({_NUMBER}))\s*")
 # Restrictions whose correlation matrix has an eigenvalue below this repeat each other.
 _REDUNDANT = 1e-10
 _DRAWS_A_RESTRICTION = 10
-
-
-def _unreadable(hypothesis: Any) -> SpecificationError:
-    return SpecificationError(
-        f"Cannot read the hypothesis {hypothesis!r}: give a linear equation such as "
-        "'theta_P = theta_Q' or '2 * Phi[#1, #2] - mu[#1] = 1', or a list of them."
-    )
-
-
-def _terms(equation: Any) -> Iterator[tuple[float, str | None]]:
-    """The left side less the right: each coefficient with its selection, or None for a constant."""
-    sides = re.split("==?", equation) if isinstance(equation, str) else []
-    if len(sides) != 2 or not all(sides):
-        raise _unreadable(equation)
-    for side, text in zip((1.0, -1.0), sides, strict=True):
-        position = 0
-        while position < len(text):
-            match = _TERM.match(text, position)
-            if match is None or (position and not match[1]):
-                raise _unreadable(equation)
-            sign, multiple, selection, constant = match.groups()
-            yield side * float(sign + (multiple or constant or "1")), selection
-            position = match.end()
-
-
-def _rows(elements: Elements, equation: Any) -> Array:
-    """A row for each scalar restriction: weights on the elements, and last a constant."""
-    terms = [
-        (weight, np.array([-1]) if selection is None else elements.select(selection))
-        for weight, selection in _terms(equation)
-    ]
-    sizes = sorted({chosen.size for _, chosen in terms} - {1})
-    if len(sizes) > 1:
-        raise SpecificationError(
-            f"The terms of {equation!r} have {' and '.join(map(str, sizes))} elements: give each "
-            "one element, or as many as the others."
-        )
-    rows = np.zeros((max(sizes, default=1), len(elements.labels) + 1))
-    for weight, chosen in terms:
-        rows[np.arange(len(rows)), chosen] += weight
-    return rows
 
 
 def _discrepancy(problem: Problem, hypothesis: Any) -> Callable[[Array], Array]:
@@ -72,9 +28,13 @@ def _discrepancy(problem: Problem, hypothesis: Any) -> Callable[[Array], Array]:
     dims, tape = problem.report
     reported = [Parameter(name, own) for name, own in dims.items()]
     elements = Elements(reported, problem.family.all_coords, {})
-    rows = np.vstack([_rows(elements, equation) for equation in equations])
-    used = np.flatnonzero(rows[:, :-1].any(axis=0))
-    return lambda points: tape(points)[:, used] @ rows[:, used].T + rows[:, -1]
+    parts = [left_less_right(elements, equation) for equation in equations]
+
+    def gaps(points: Array) -> Array:
+        rows = tape(points)
+        return np.hstack([part(rows) for part in parts])
+
+    return gaps
 
 
 def _by_delta_method(
@@ -124,6 +84,11 @@ def wald_test(
         )
     is_estimate = problem.prior is None or len(draws) <= 1
     gap = function(central[None])[0] if is_estimate else draws.mean(axis=0)
+    if not np.isfinite(gap).all():
+        raise SpecificationError(
+            "The hypothesis is not defined at the estimate or at some draws: write it with no "
+            "division by zero, and no log or root of what can be negative."
+        )
     if "covariance" in details:
         return wald_statistic(gap, _by_delta_method(function, central, details["covariance"]))
     return wald_statistic(gap, np.atleast_2d(np.cov(draws.T)))

@@ -30,6 +30,16 @@ def test_joint_restrictions_use_the_covariance_and_count_each_once():
         np.testing.assert_allclose(fit.wald_test(hypothesis).iloc[:2], [expected, 3], rtol=1e-6)
 
 
+@pytest.mark.parametrize("text", ["kappa_1 / sqrt(error_sd)", "exp(log(kappa_1^2 / error_sd) / 2)"])
+def test_a_nonlinear_restriction_follows_the_delta_method(text):
+    fit, labels = estimate(), ["kappa_1", "error_sd"]
+    kappa, sd = fit.summary().loc[labels, "estimate"]
+    slopes = np.array([sd**-0.5, -0.5 * kappa * sd**-1.5])
+    variance = slopes @ fit.details["covariance"].loc[labels, labels] @ slopes
+    expected = (kappa / np.sqrt(sd) - 0.1) ** 2 / variance
+    assert fit.wald_test(f"{text} = 1e-1")["statistic"] == pytest.approx(expected, rel=1e-5)
+
+
 def test_draws_stand_in_for_a_covariance():
     problem = problem_of(ab.model("cir"), us_panel())
     points = problem.draw_prior(np.random.default_rng(0), 400)[0]
@@ -45,7 +55,11 @@ def test_draws_stand_in_for_a_covariance():
     ("hypothesis", "message"),
     [
         ("kappa_1", "Cannot read"),
-        ("kappa_1 * error_sd = 0", "Cannot read"),
+        ("kappa_1 % error_sd = 0", "Cannot read"),
+        ("sin(kappa_1) = 0", "Cannot read"),
+        ("2 kappa_1 = 0", "Cannot read"),
+        ("kappa_1 = ", "Cannot read"),
+        ("log(-error_sd) = 0", "not defined"),
         ([], "Cannot read"),
         ("kapa_1 = 0", "Did you mean"),
         ("Phi = mu", "3 and 9 elements"),
