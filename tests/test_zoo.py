@@ -33,6 +33,8 @@ NO_MEANING = {
     "shadow-rate": "no lower bound",
     "liftoff": "no lower bound",
     "surveys": "no surveys",
+    "loadings": "affine",
+    "shocks": "mixture",
 }
 
 

@@ -197,6 +197,24 @@ class Fit(FitOutputs):
         points, central = self._points(problem), self._central_point(problem)
         return wald_test(problem, hypothesis, central, points, self._details)
 
+    def likelihood_ratio_test(self, restricted: "Fit") -> pd.Series:
+        """Test a smaller model that this one contains. Both must be maximum-likelihood estimates.
+
+        Parameters
+        ----------
+        restricted
+            A fit to the same data, such as of this model with `restrictions=`.
+
+        Returns
+        -------
+        pandas.Series
+            The `statistic`, which is twice the gain in log-likelihood; `df`, the number of
+            parameters saved; and the chi-square `p_value`.
+        """
+        from atsm_bayes.api.likelihood_ratio import likelihood_ratio_test
+
+        return likelihood_ratio_test(self, restricted)
+
     def plot(self, kind: str = "term-premium", **options: Any) -> "Figure":
         """A matplotlib figure. docs/outputs.md lists the kinds and their options."""
         return draw(self, kind, **options)

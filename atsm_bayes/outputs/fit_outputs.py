@@ -74,6 +74,15 @@ class FitOutputs(ABC):
     def _prior_and_posterior(self) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
         """Draws of what the summary reports, under each, and the labels of the free elements."""
 
+    @abstractmethod
+    def _problem(self) -> Problem: ...
+
+    @abstractmethod
+    def _points(self, problem: Problem) -> Array: ...
+
+    @abstractmethod
+    def _central_point(self, problem: Problem) -> Array: ...
+
     @property
     def data(self) -> YieldPanel:
         """The panel as it was fitted: continuous zero yields, and the macro series used."""

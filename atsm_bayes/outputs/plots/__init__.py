@@ -24,6 +24,9 @@ PLOTS = {
         "shadow-rate": "short_rate:shadow_rate",
         "liftoff": "short_rate:liftoff",
         "surveys": "short_rate:surveys",
+        "loadings": "loadings:loadings",
+        "shocks": "shocks:shocks",
+        "surface": "surface:surface",
     }.items()
 }
 
