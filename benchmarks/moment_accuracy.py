@@ -38,7 +38,6 @@ from benchmarks.moment_designs import (
     template,
 )
 
-A13 = "hlouskova-soegner"
 # By method, model and whether the null holds: the number of replications.
 STUDIES = {
     ("short", "vasicek", False): 200,
