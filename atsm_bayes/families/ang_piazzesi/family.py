@@ -5,10 +5,10 @@ It is the physical transition of the latent factors that is triangular here.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, cycle, product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -33,7 +33,7 @@ from atsm_bayes.families.shared.exact.scales import macro_shocks, scales_of
 from atsm_bayes.families.shared.exact.stepwise_inputs import stepwise_of
 from atsm_bayes.families.shared.exact.transforms import StablePrices, TriangularRoots
 from atsm_bayes.families.shared.portfolios import Exact
-from atsm_bayes.families.shared.settings import check_factors
+from atsm_bayes.families.shared.settings import ADDED, check_factors
 from atsm_bayes.inference.prior.parameters import Coords, Parameter, triangular
 from atsm_bayes.inference.prior.transforms import Stable, Transform, Values
 from atsm_bayes.support.types import Array, Tensor
@@ -50,6 +50,8 @@ class LagSettings:
     #: Macro factors: their names, or how many to take from the panel in order.
     macro: tuple[str, ...] | int = 2
     lags: int = 12
+    #: Whether the macro series' means are the sample's, as in the paper, or are parameters.
+    macro_mean: Literal["sample", "estimated"] = field(default="sample", metadata=ADDED)
 
     def __post_init__(self) -> None:
         check_factors("n_factors", self.n_factors)
@@ -86,6 +88,22 @@ class AngPiazzesi(ExactlyPriced):
         super().__init__(settings, panel, settings.lags)
         self.scales = scales_of(self)
 
+    @classmethod
+    def prior_parts(cls, settings: Any) -> list[str]:
+        return ["macro-mean"] * (settings.macro_mean == "estimated")
+
+    @property
+    def _estimates_mean(self) -> bool:
+        return bool(self.settings.macro_mean == "estimated")
+
+    @property
+    def _macro_regressors(self) -> slice:
+        return slice(0 if self._estimates_mean else 1, 1 + self.n_macro_states)
+
+    def _autoregression(self, regressions: Regressions) -> tuple[Array, Array]:
+        """The macro series' slopes on their lags, and their shocks' covariance."""
+        return regressions[0].coefficients[:, -self.n_macro_states :], regressions[0].cov
+
     @cached_property
     def coords(self) -> Coords:
         latent = [f"latent {i + 1}" for i in range(self.n_curve)]
@@ -95,6 +113,7 @@ class AngPiazzesi(ExactlyPriced):
     def parameters(self) -> Sequence[Parameter]:
         scales, (macro, latent) = self.scales, (slice(self.n_macro), slice(self.n_macro, None))
         ratios, identity = self.macro_sd[:, None] / self.macro_sd, np.eye(self.n_curve)
+        mean = Parameter("mean_m", ("series",), centre=self.macro_centre, unit=self.macro_sd)
         return [
             Parameter("rho_lags", ("lag", *_MACRO), unit=ratios),
             Parameter(
@@ -132,6 +151,7 @@ class AngPiazzesi(ExactlyPriced):
             Parameter("delta_1l", ("latent",), lower=0.0, unit=scales.rate[latent]),
             Parameter("delta_0", centre=np.nanmean(self.yields[:, 0])),
             Parameter("Sigma_e", ("error",), lower=0.0, unit=0.1),
+            *[mean] * self._estimates_mean,
         ]
 
     @cached_property
@@ -165,7 +185,7 @@ class AngPiazzesi(ExactlyPriced):
 
         shocked = np.eye(self.n_states)[:, np.r_[:n, first : self.n_states]]
         sigma = pt.constant(shocked)[:n, :n].set(values["Sigma_mm"])
-        return Structure(
+        model = Structure(
             c=pt.constant(np.zeros(self.n_states)),
             rho=transition(values["rho_1"], values["rho_ll"]),
             c_Q=-sigma @ pt.concatenate([values["lambda_m"], values["lambda_l"]]),
@@ -174,6 +194,16 @@ class AngPiazzesi(ExactlyPriced):
             delta_0=values["delta_0"],
             delta_1=shocked @ pt.concatenate([values["delta_1m"], values["delta_1l"]]),
             Sigma_e=values["Sigma_e"],
+        )
+        if not self._estimates_mean:
+            return model
+        # The equations hold about the true mean, and the state is measured from the sample's.
+        gap = values["mean_m"] - self.macro_centre
+        mean = pt.concatenate([*[gap] * self.lags, np.zeros(self.n_curve)])
+        return model._replace(
+            c=mean - model.rho @ mean,
+            c_Q=model.c_Q + mean - model.rho_Q @ mean,
+            delta_0=model.delta_0 - model.delta_1 @ mean,
         )
 
     def derived(self, values: Values) -> Labelled:
@@ -209,7 +239,14 @@ class AngPiazzesi(ExactlyPriced):
     def first_stage(self, regressions: Regressions, table: Array) -> Guess:
         """Section 4.4. The short rate's rule needs the one-period yield."""
         rule = self._shortest_yield_rule(table) if self.periods[0] == 1 else {}
-        return self._macro_part(regressions[0].coefficients, regressions[0].cov) | rule
+        macro = self._macro_part(*self._autoregression(regressions))
+        if not self._estimates_mean:
+            return macro | rule
+        pull = np.eye(self.n_macro) - macro["rho_1"] - macro["rho_lags"].sum(axis=0)
+        gap = np.linalg.solve(pull, regressions[0].coefficients[:, 0])
+        if rule:
+            rule["delta_0"] = rule["delta_0"] + rule["delta_1m"] @ gap
+        return macro | rule | {"mean_m": self.macro_centre + gap}
 
     @staticmethod
     def _latent_part(model: Structure, turn: Array | None = None) -> dict[str, Array]:
@@ -226,9 +263,10 @@ class AngPiazzesi(ExactlyPriced):
 
     def guesses(self, regressions: Regressions, rng: np.random.Generator) -> Iterator[Guess]:
         steps, n = stepwise_of(self, regressions, macro=False), self.n_macro
-        slopes, _, cov = regressions[0]
+        slopes, cov = self._autoregression(regressions)
         macro = self._macro_part(slopes, cov) | self._shortest_yield_rule(self.system.table)
         macro |= {"lambda_m": np.zeros(n), "Lambda_mm": np.zeros((n, n))}
+        macro |= {"mean_m": self.macro_centre} if self._estimates_mean else {}
         for attempt in count():
             model = steps.structure(steps.roots_near_best(rng)) if attempt else steps.first()
             if model is None:
@@ -258,7 +296,7 @@ class AngPiazzesi(ExactlyPriced):
         The loadings are as small as a macro shock's effect on impact. Those of regression (23) are
         many times larger, and with random prices would put the start far from any mode.
         """
-        (slopes, _, cov), n = regressions[0], self.n_macro
+        (slopes, cov), n = self._autoregression(regressions), self.n_macro
         impact = np.abs(regressions[1].coefficients[:, -n:]).mean(axis=0)
         for signs in cycle(product((1.0, -1.0), repeat=n)):
             prices = self._random_prices(slopes, np.linalg.cholesky(cov), rng)
@@ -286,7 +324,7 @@ class AngPiazzesi(ExactlyPriced):
         return bool(ordered and (values["delta_1l"] >= 0).all())
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        slopes, _, cov = self.regressions[0]
+        slopes, cov = self._autoregression(self.regressions)
         shrink = min(1.0, 0.99 / float(spectral_radius(companion(slopes))))
         slopes = slopes * np.repeat(shrink ** np.arange(1, self.lags + 1), self.n_macro)
         macro = self._macro_part(slopes, cov)

@@ -23,11 +23,12 @@ CASES = {
     "complex Q": ("hamilton-wu-latent", {"form": "complex", "representation": "Q"}),
     "mf1": ("hamilton-wu-mf1", {"representation": "Q"}),
     "lags": ("hamilton-wu-mf12", {"lags": 4}),
+    "mean": ("hamilton-wu-mf12", {"lags": 2, "macro_mean": "estimated"}),
     "jsz": ("jsz", {"macro": 2}),
 }
 
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("complex Q", "mf1")]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("complex Q", "mf1", "mean")]
 
 
 @pytest.fixture(scope="module", params=["latent", "lags", "jsz", *SLOW])
@@ -99,6 +100,35 @@ def test_prior_draws_are_stationary_and_their_mean_curve_rises(case):
     assert np.isfinite(process.filter(problem.family.panel).log_density).all()
     short, long = process.pricing.yields([3, 120]).at(process.arrays["initial_mean"]).T
     assert np.median(long - short) > 0
+
+
+def test_an_estimated_macro_mean_moves_the_origin_and_nothing_else():
+    panel, rng = us_panel(macro=MACRO), np.random.default_rng(0)
+    known, free = (
+        problem_of(ab.model("hamilton-wu-mf12-unrestricted", lags=2, macro_mean=x), panel)
+        for x in ("sample", "estimated")
+    )
+    values, mean = known.values(known.draw_prior(rng, 1)[0][0]), panel.macro.mean().to_numpy() + 1
+    plain = known.process(known.point(values))
+    moved = free.process(free.point(values | {"mean_m": mean}))
+    centre, state = moved.dynamics.stationary_mean(), rng.normal(size=(1, 7))
+    np.testing.assert_allclose(centre[0, :2] + moved.arrays["macro_intercept"][0], mean)
+    np.testing.assert_allclose(
+        moved.pricing.yields([3, 120]).at(centre + state), plain.pricing.yields([3, 120]).at(state)
+    )
+
+
+@pytest.mark.slow
+def test_minimum_chi_square_takes_the_macro_mean_from_least_squares():
+    panel = us_panel(macro=MACRO[:1])
+    model = ab.model(
+        "hamilton-wu-mf12-unrestricted", n_factors=1, macro=1, lags=1, macro_mean="estimated"
+    )
+    with quietly():
+        found = model.estimate(panel, starts=2).summary().loc["mean_m[inflation]", "estimate"]
+    series = panel.macro["inflation"].to_numpy()
+    slope, intercept = np.polyfit(series[:-1], series[1:], 1)
+    assert found == pytest.approx(intercept / (1 - slope))
 
 
 def test_states_are_the_kalman_filters_and_gaps_fall_back_on_it():
