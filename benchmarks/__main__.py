@@ -11,8 +11,12 @@ PAGES = {
     "pymc": ["in_pymc"],
     "surveys": ["premia"],
     "lower-bound": ["lower_bound"],
-    "reliability": ["calibration", "robustness", "seeds"],
-    "replication": [*(f"replicate_{family}" for family in FAMILIES), "monte_carlo"],
+    "reliability": ["calibration", "robustness", "seeds", "moment_accuracy"],
+    "replication": [
+        *(f"replicate_{family}" for family in FAMILIES),
+        "direct_search",
+        "monte_carlo",
+    ],
 }
 
 if not set(sys.argv[1:]) <= set(PAGES):

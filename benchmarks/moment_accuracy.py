@@ -43,17 +43,17 @@ STUDIES = {
     ("short", "vasicek", False): 200,
     ("short", "cir", False): 200,
     ("short", "cir", True): 200,
-    ("control", "vasicek", False): 100,
+    ("control", "vasicek", False): 30,
     ("default", "vasicek", False): 30,
-    ("default", "cir", False): 30,
+    ("default", "cir", False): 10,
     ("gmm", "vasicek", False): 200,
     ("gmm", "cir", False): 200,
     ("gmm", "cir", True): 200,
-    ("bootstrap", "vasicek", False): 100,
-    ("bootstrap", "cir", False): 100,
-    ("bootstrap", "cir", True): 100,
-    ("jumps", "cir", False): 200,
-    ("jumps", "cir", True): 200,
+    ("bootstrap", "vasicek", False): 40,
+    ("bootstrap", "cir", False): 20,
+    ("bootstrap", "cir", True): 40,
+    ("jumps", "cir", False): 20,
+    ("jumps", "cir", True): 60,
 }
 SHORT, SHORT_JUMPS, FEW_STARTS, FEW_CANDIDATES = (400, 200, 1), (300, 100, 2), 4, 200
 ESTIMATORS = ("gmm", "bootstrap")
@@ -194,8 +194,8 @@ def _rejections(done):
     """A test that could not be made does not reject, and is counted."""
     rules = {
         "quasi-Bayes: Wald": ("short", "Wald", LEVEL),
-        "jumps: the null's probability is below 0.5": ("jumps", "null", 0.5),
-        "jumps: it is below its prior 0.9": ("jumps", "null", NULL_PROBABILITY),
+        "jumps: the null's probability is at most 0.5": ("jumps", "null", 0.5),
+        "jumps: it is at most its prior 0.9": ("jumps", "null", NULL_PROBABILITY),
         **{f"{run}: {x}": (run, x, LEVEL) for run in ESTIMATORS for x in TESTS},
     }
     rows = {}
@@ -208,7 +208,7 @@ def _rejections(done):
                 "drawn apart": (other <= level).mean(),
                 "no result": f"{null.isna().sum()} and {other.isna().sum()}",
             }
-    return pd.DataFrame(rows).T.rename_axis("test")
+    return pd.DataFrame(rows).T.infer_objects().round(3).rename_axis("test")
 
 
 def tables(run):

@@ -77,6 +77,16 @@ def regions(fit):
     return table[["loglik", "converged", "below the best", "in the paper"]]
 
 
+def unspanning(free):
+    """The second speed is twice the first exactly when the second root is the first's square."""
+    model = ab.model("creal-wu-a0-3", restrictions={"kappa_gap[#1]": "kappa_1"})
+    tests = {
+        "likelihood ratio": free.likelihood_ratio_test(model.estimate(free.data)),
+        "Wald": free.wald_test("Phi_g_Q[#2] = Phi_g_Q[#1] ** 2"),
+    }
+    return pd.DataFrame(tests).T.assign(paper=[2 * (PAPER["a0-3"][0] - 37040.5), np.nan])
+
+
 def random_starts(panel, best):
     """Each climb runs to its own end, with no knowledge of the others."""
     model = ab.model("creal-wu-a1-3", regions="+level")
@@ -161,6 +171,7 @@ def tables():
         fits[name], seconds[name] = timed(ab.model(f"creal-wu-{name}").estimate, panel)
     yield "Every model of the paper, by maximum likelihood", all_models(fits, seconds)
     yield "The regions of A1(3), as in the paper's table 1", regions(fits["a1-3"])
+    yield "The unspanning restriction on the roots of A0(3)", unspanning(fits["a0-3"])
     with threadpool_limits(1):
         climbs, likelihoods = random_starts(panel, fits["a1-3"].loglik), filters(fits["usv"])
     yield "A1(3) from random starts in the best region", climbs

@@ -21,9 +21,19 @@ TABLE_5 = {
         [0.0004, 0.0032, 0.0046, 0.0185, 0.0172, 0.0439],
         [0.0005, 0.0033, 0.0050, 0.0193, 0.0206, 0.0507],
     ),
+    "rho": (
+        [0.0067, 0.0226, 0.0294, 0.0094, 0.0309, 0.0318, 0.0174, 0.0277, 0.0350],
+        [0.0110, 0.0231, 0.0303, 0.0113, 0.0343, 0.0331, 0.0187, 0.0289, 0.0353],
+    ),
     "delta_0": ([0.0011], [0.0011]),
     "delta_1": ([2.28e-5, 3.74e-5, 1.62e-5], [2.31e-5, 3.80e-5, 1.75e-5]),
     "Sigma_e": ([2.70e-6], [2.81e-6]),
+    "lambda": (np.nan, [0.0063, 0.0399, 0.1194]),
+    "Lambda": (np.nan, [0.0109, 0.0231, 0.0303, 0.0102, 0.0323, 0.0331, 0.0090, 0.0354, 0.0449]),
+}
+PRICES = {
+    "lambda": [-0.0407, -0.0135, -0.5477],
+    "Lambda": [-0.0178, 0.0069, 0.0607, -0.0111, -0.0701, 0.1049, -0.0125, -0.0693, -0.0195],
 }
 TABLE_6 = {
     "rho_Q": [
@@ -109,7 +119,10 @@ def latent(data):
         rows = fit.summary().filter(regex=rf"^{name}(\[|$)", axis=0)[
             ["estimate", "se", "bootstrap_se"]
         ]
-        unit, paper = 1 if name.endswith("Q") else 1200, np.ravel(TABLE_1[name])
+        unit, paper = (
+            1200 if name.startswith(("delta", "Sigma")) else 1,
+            np.ravel((TABLE_1 | PRICES)[name]),
+        )
         rows["paper"] = paper[paper != 0]
         rows["paper se"] = unit * np.array(asymptotic)
         rows["paper bootstrap se"] = unit * np.array(small_sample)
