@@ -35,6 +35,8 @@ NO_MEANING = {
     "liftoff": "no lower bound",
     "surveys": "no surveys",
     **dict.fromkeys(("breakeven", "yield-parts", "real-yields", "inflation-forecast"), "no real"),
+    "loadings": "affine",
+    "shocks": "mixture",
 }
 
 

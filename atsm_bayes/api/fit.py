@@ -190,12 +190,30 @@ class Fit(FitOutputs):
         return identify(problem, self._central_point(problem), self.method)
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test linear restrictions on the rows of `summary`: the statistic, df and p_value."""
+        """Test equations on the rows of `summary`: the statistic, df and p_value."""
         from atsm_bayes.inference.wald import wald_test
 
         problem = self._problem()
         points, central = self._points(problem), self._central_point(problem)
         return wald_test(problem, hypothesis, central, points, self._details)
+
+    def likelihood_ratio_test(self, restricted: "Fit") -> pd.Series:
+        """Test a smaller model that this one contains. Both must be maximum-likelihood estimates.
+
+        Parameters
+        ----------
+        restricted
+            A fit to the same data, such as of this model with `restrictions=`.
+
+        Returns
+        -------
+        pandas.Series
+            The `statistic`, which is twice the gain in log-likelihood; `df`, the number of
+            parameters saved; and the chi-square `p_value`.
+        """
+        from atsm_bayes.api.likelihood_ratio import likelihood_ratio_test
+
+        return likelihood_ratio_test(self, restricted)
 
     def plot(self, kind: str = "term-premium", **options: Any) -> "Figure":
         """A matplotlib figure. docs/outputs.md lists the kinds and their options."""

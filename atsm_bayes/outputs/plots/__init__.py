@@ -28,6 +28,9 @@ PLOTS = {
         "yield-parts": "inflation:yield_parts",
         "real-yields": "inflation:real_yields",
         "inflation-forecast": "inflation:forecast",
+        "loadings": "loadings:loadings",
+        "shocks": "shocks:shocks",
+        "surface": "surface:surface",
     }.items()
 }
 
