@@ -37,7 +37,7 @@ def shared[Result](method: Callable[[Any, Values], Result]) -> Callable[[Any, Va
 
     @wraps(method)
     def remembered(family: "Family", values: Values) -> Result:
-        earlier = family._graphs.setdefault(method.__name__, [])
+        earlier = family._graphs.setdefault(method.__qualname__, [])
         for known, result in earlier:
             if all(values.get(name) is tensor for name, tensor in known.items()):
                 return result
