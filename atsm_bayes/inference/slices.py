@@ -42,7 +42,7 @@ def slice_through(problem: Problem, point: Array, pair: Sequence[int], reach: Ar
         steps = np.outer([-1, 1], longest * 0.8 ** np.arange(100))
         near = heights(point + steps[..., None] * move)[..., 0] > floor
         ends = np.where(near.any(axis=1), steps[[0, 1], near.argmax(axis=1)], steps[:, -1])
-        axes.append(np.linspace(*ends, _POINTS))
+        axes.append(np.linspace(ends[0], ends[1], _POINTS))
     points = point + np.stack(np.meshgrid(*axes), axis=-1) @ moves
     loglik, log_prior = np.moveaxis(heights(points), -1, 0)
     if problem.prior is not None:

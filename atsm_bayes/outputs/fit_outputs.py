@@ -78,12 +78,6 @@ class FitOutputs(ABC):
         """Draws of what the summary reports, under each, and the labels of the free elements."""
 
     @abstractmethod
-    def _problem(self) -> Problem: ...
-
-    @abstractmethod
-    def _points(self, problem: Problem) -> Array: ...
-
-    @abstractmethod
     def _central_point(self, problem: Problem) -> Array: ...
 
     @property

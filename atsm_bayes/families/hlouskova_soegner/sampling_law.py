@@ -23,7 +23,7 @@ KINDS = ("mean", "square", "cross", "lag")
 _BEND = 0.05
 
 
-def complete_dates(moments: Sequence[Moment], yields: Array) -> Array:
+def complete_dates(moments: Sequence[Moment], yields: Array) -> np.ndarray:
     """Whether each date has every yield that the moments need."""
     used = sorted({column for moment in moments for column in moment.columns})
     return np.isfinite(yields[:, used]).all(axis=1)
@@ -83,8 +83,8 @@ def law(
             level = (level + pt.sqrt(pt.sqr(level) + pt.sqr(_BEND * factors.mean[:m]))) / 2
             cov = Centred(diffusion, factors.mean[:m].set(level)).moments(2)
     if second.size:
-        lagged = np.array([moments[k].kind == "lag" for k in second])
-        swing = observed[len(moments) :].reshape((loadings.type.shape[0],) * 2)
+        lagged = np.array([moment.kind == "lag" for moment in moments])[second]
+        swing = observed[len(moments) :].reshape((pt.as_tensor(loadings).type.shape[0],) * 2)
         mean, cov = second_moments(
             persistence, cov, loadings, noise_var, (i[second], j[second]), lagged, swing
         )

@@ -52,11 +52,12 @@ def surface(fit: FitOutputs, *, x: str | None = None, y: str | None = None) -> F
         axes.plot(*point[pair], "+", color=style.ORANGE)
         style.label(axes, title, *names)
     if smoothed:
-        edges = np.linspace(*np.quantile(draws, [0.001, 0.999], axis=0), 60).T
+        low, high = np.quantile(draws, [0.001, 0.999], axis=0)
+        xs, ys = np.linspace(low, high, 60).T
         density = stats.gaussian_kde(draws[:: -(-len(draws) // _MOST_DRAWS)].T)
-        heights = density.logpdf(np.reshape(np.meshgrid(*edges), (2, -1))).reshape(60, 60)
+        heights = density.logpdf(np.reshape(np.meshgrid(xs, ys), (2, -1))).reshape(60, 60)
         # Further out, a smoothed density shows only single draws.
-        _contours(panels[-1], *edges, heights, 4)
+        _contours(panels[-1], xs, ys, heights, 4)
         style.label(panels[-1], "The draws, smoothed", *names)
     figure.colorbar(shading, ax=panels, label="Log density below its highest")  # type: ignore[arg-type]
     return figure

@@ -17,8 +17,6 @@ from atsm_bayes.inference.estimators.tables import chi_square_tests, optima_tabl
 from atsm_bayes.inference.optimise import Optimum, maximise, search
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
-from atsm_bayes.outputs.analysis.forecast import measure
-from atsm_bayes.outputs.analysis.simulation import simulate_history
 from atsm_bayes.support.progress import counted
 from atsm_bayes.support.types import Array
 
@@ -108,12 +106,15 @@ class Estimator:
     ) -> Iterable[Array]:
         """The statistics of panels simulated at a point of the full model, with the data's gaps."""
         family, process = self.conditions.family, self.conditions.problem.process(point)
-        n, months = len(family.yields), family.panel.maturities.tolist()
+        n = len(family.yields)
         for batch in batched(counted(range(count), "Bootstrap", progress), _BATCH):
             own = process.take(np.zeros(len(batch), dtype=int))
             # A square-root factor's first date has only the right mean and variance.
-            states = simulate_history(own, n + n // 4, rng)[:, n // 4 :]
-            for yields in measure(own, states, months, rng):
+            states = [own.dynamics.draw_initial(rng)]
+            for _ in range(n + n // 4 - 1):
+                states.append(own.dynamics.step(states[-1], rng))
+            (block,) = own.blocks
+            for yields in block.measurement().draw(np.stack(states[-n:], axis=1), rng):
                 yield family.statistics(yields + 0 * family.yields)
 
     def _descend(self, criterion: Problem, sample: Array, start: Array) -> Optimum | None:
