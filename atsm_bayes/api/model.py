@@ -191,9 +191,9 @@ class Model:
         mean_short_rate: Sequence[float] | None = None,
         mean_spread: Sequence[float] | None = None,
         half_life: Sequence[float] | None = None,
+        seed: int | None = 0,
         mean_inflation: Sequence[float] | None = None,
         mean_real_rate: Sequence[float] | None = None,
-        seed: int | None = 0,
     ) -> Prior:
         """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
 

@@ -63,7 +63,7 @@ def test_the_manual_names_every_stored_array_and_key():
         stored |= {*tree.attrs, *tree.children, *panel.attrs, *panel.variables, *process.data_vars}
         stored |= {*json.loads(tree.attrs["model"]), *json.loads(tree.attrs["results"])}
         stored |= {*layout, layout["kind"]}
-    assert stored - set(re.findall(r"`(\w+)`", page)) == set()
+    assert stored - set(re.findall(r"`([\w-]+)`", page)) == set()
 
 
 def test_the_script_replaces_no_stored_fit(tmp_path):

@@ -141,7 +141,7 @@ def test_forecasts_line_up_with_a_fit_made_by_hand_and_with_their_outcomes():
         np.sqrt((errors**2).mean())
     )
     np.testing.assert_allclose(result.pit().sum(axis=1), 1)
-    assert len(result.plot().axes) == 6
+    assert len(result.plot().axes) == 8
 
 
 def test_a_failed_window_is_reported_and_not_dropped():

@@ -51,8 +51,8 @@ class BoundedPricing(Pricing):
 
     def short_rate_at(self, shadow: Array, bound: Array) -> Array:
         """From those two, by draw and anything else."""
-        held = 1 - self.arrays.get("bound_leak", np.zeros(1))
-        return shadow + (held * (bound - shadow).clip(0.0).T).T
+        leak = self.arrays.get("bound_leak", np.zeros(1))
+        return np.maximum(shadow, bound) - (leak * (bound - shadow).clip(0.0).T).T
 
     def _averages(
         self, shadow: Loadings, maturities: Sequence[float], measure: Measure, priced: bool

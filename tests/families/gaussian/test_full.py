@@ -7,7 +7,7 @@ from atsm_bayes.families.shared.key_maturities import with_key_maturities
 from atsm_bayes.outputs.report.words import averages
 from atsm_bayes.statespace.process import Finished
 from tests.helpers import fits
-from tests.helpers.paired import OFF, fitted, process_at_start, recent
+from tests.helpers.paired import OFF, fitted, process_at_start, recent, with_gaps
 from tests.helpers.support import panel_of, quietly, us_panel
 
 
@@ -52,14 +52,15 @@ def test_origins_drawn_together_see_no_later_date():
         np.testing.assert_allclose(drawn, alone, atol=1e-9)
 
 
-def test_a_day_with_its_months_yields_has_that_months_filtered_state():
-    process, panel = fitted()._draws.process.thinned(5), fitted().data
+@pytest.mark.parametrize(("bound", "tolerance"), [(None, 1e-8), ("soft", 0.05)])
+def test_a_day_with_its_months_yields_has_that_months_filtered_state(bound, tolerance):
+    """With a bound, the filter takes the last errors from its tangent, and a day from the curve."""
+    process, panel = process_at_start(with_gaps(recent()), bound=bound)
     (means, covs), yields = process.filtered_moments(panel), panel.yields.to_numpy()
-    for row in (50, 226, 260):
+    for row in (3, 6, 10, 12, 22, 40):
         last = Finished(means[:, row - 1], covs[:, row - 1], yields[row - 1])
         day = process.within_period(last, yields[row : row + 1])[:, 0]
-        # The filter measures the last errors from its tangent, and a day from the curve itself.
-        np.testing.assert_allclose(day, process.filter(panel).mean[:, row], atol=0.01)
+        np.testing.assert_allclose(day, process.filter(panel).mean[:, row], atol=tolerance)
 
 
 def test_a_soft_bound_passes_on_its_share_of_a_deep_shadow_rate():

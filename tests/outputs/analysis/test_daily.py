@@ -24,7 +24,10 @@ def days_around(fit, periods=14, seed=0):
     frame = ends.reindex(dates).interpolate()
     noise = 0.05 * np.random.default_rng(seed).standard_normal((len(dates), 1))
     frame = (frame + noise * ~dates.isin(ends.index)[:, None]).add_prefix("m")
-    return frame, {"yield_type": fit.data.yield_type}
+    options = {"yield_type": fit.data.yield_type}
+    if fit.data.real is not None:
+        options["real"] = fit.data.real.reindex(dates, method="bfill").add_prefix("m")
+    return frame, options
 
 
 def premia(fit, frame, **options):
