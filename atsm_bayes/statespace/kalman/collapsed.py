@@ -19,8 +19,8 @@ from atsm_bayes.support.types import Array
 _MOST_AMPLIFIED = 1e4
 # A residual is a difference of numbers as large as the shocks, and is divided by its variance.
 _TIGHTEST = 1e6
-# The gradient in state_cov has its inverse twice over. This allows a correlation of 0.9995.
-_MOST_COLLINEAR = 1e3
+# The gradient in state_cov has its inverse twice over. This allows a correlation of 0.999.
+_MOST_COLLINEAR = 500.0
 
 
 @subkernel
