@@ -90,7 +90,7 @@ def _summary(results):
 def _by_maturity(results):
     rows = {}
     for market, result in results.items():
-        ratios = result.table(against=WALK).loc["full", "crps_ratio"]
+        ratios = result.table(against=WALK)["crps_ratio"].xs("full")
         rows[market] = {
             f"{maturity:g}": ", ".join(f"{x:.2f}" for x in own)
             for maturity, own in ratios.groupby("maturity")
