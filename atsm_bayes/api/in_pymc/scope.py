@@ -23,7 +23,9 @@ OWN_NAMES = ("yields", "yields_data", "macro_data", "real_data", "log_prior", "l
 class Scope:
     def __init__(self, model: pm.Model, named: Named) -> None:
         self.model, self.named, family = model, named, named.problem.family
-        self._coords = {**family.all_coords, "macro_series": list(family.panel._macro)}
+        self._coords = dict(family.all_coords)
+        if family.panel is not None:  # A user's own moment conditions have no panel.
+            self._coords["macro_series"] = list(family.panel._macro)
 
     def add_dims(self) -> None:
         """All that the variables will need, so that a clash is found before any is added."""
