@@ -7,6 +7,9 @@ met first: the original in the run that compiles, and a copy in a run that loads
 It also merges copies by name, and a name differs from process to process. Code that was loaded must
 therefore offer none of its helpers to be merged, or their number, and so the inlining and the
 rounding, would depend on what the cache happened to hold. For the same reason a `Part` is not kept.
+
+A hidden copy also gives up its name. The optimiser may drop its unused arguments, and the loader
+keeps one table of names, hidden or not, so a later call by that name would reach it and crash.
 """
 
 from collections.abc import Callable
@@ -38,6 +41,7 @@ class _Library(JITCodeLibrary):
         for function in _defined(self._final_module, linkage):
             if function.name.startswith(prefix):
                 function.linkage = llvm.Linkage.internal
+                function.name += ".hidden"
 
 
 class _WholeLibrary(_Library):
