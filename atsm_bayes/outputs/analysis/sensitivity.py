@@ -41,6 +41,14 @@ def _scores(problem: Problem, points: Array) -> Array:
     return scores
 
 
+def _power_index(log_prior: Array, quantity: Array) -> float:
+    if np.ptp(log_prior) == 0:  # Any power of a flat prior is that prior, and ArviZ would warn.
+        return 0.0
+    logs = (array_stats.power_scale_lw(log_prior.ravel(), alpha=power) for power in _POWERS)
+    lower, upper = (softmax(x).reshape(quantity.shape) for x in logs)
+    return float(array_stats.power_scale_sense(quantity, lower, upper, *_POWERS))
+
+
 @np.errstate(all="ignore")  # Stuck or very short chains give NaN.
 def prior_sensitivity(problem: Problem, points: Array, quantity: Array) -> Sensitivity:
     """For draws by (chain, draw, element), and a quantity by (chain, draw)."""
@@ -49,11 +57,8 @@ def prior_sensitivity(problem: Problem, points: Array, quantity: Array) -> Sensi
     products = centred[..., None] * (scores - scores.mean(axis=(0, 1)))
     se = products.std(axis=(0, 1)) / np.sqrt(effective_size(products, "mean"))
     shifts = pd.DataFrame({"shift": products.mean(axis=(0, 1)), "se": se}, problem.labels)
-    logs = (array_stats.power_scale_lw(log_prior.ravel(), alpha=power) for power in _POWERS)
-    lower, upper = (softmax(x).reshape(quantity.shape) for x in logs)
-    index = array_stats.power_scale_sense(quantity, lower, upper, *_POWERS)
     return Sensitivity(
-        float(index),
+        _power_index(log_prior, quantity),
         float((centred * log_prior).mean()),
         shifts.sort_values("shift", key=abs, ascending=False),
     )

@@ -72,4 +72,6 @@ def test_nuts_gives_the_posterior_of_the_ops(panel, tmp_path):
         theirs.report(tmp_path / "page.html")
     expected = ours.summary()
     assert (abs(theirs.summary()["mean"] - expected["mean"]) < 0.4 * expected["sd"]).all()
-    assert "rho_Q" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "rho_Q" in page
+    assert "power-scaling index is 0.00" in page  # The prior is flat.
