@@ -1,45 +1,25 @@
-"""Hlouskova and Sögner's Monte Carlo study (their tables 1 to 3).
+"""Hlouskova and Sögner's Monte Carlo studies (their tables 1 to 3, 5 and 6), by appendix F.
 
     python -m benchmarks.monte_carlo [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
 
-Each sample has 500 dates and 10 maturities in the paper's units. It is fitted as there: by 27
-moments, with the box prior, weighting and jumps, and 20,000 sweeps from a random search around the
-true values.
+Each sample has 500 dates and 10 maturities in the paper's units. Raising a count in REPLICATIONS
+adds to those that a folder has kept. The paper has 200 chains and 1,000 GMM estimates a design.
 """
 
 import time
-import warnings
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-import atsm_bayes as ab
-from atsm_bayes.families.shared.moments.criterion import CANDIDATES, Conditions
-from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
 from atsm_bayes.families.shared.moments.quasi_bayes import batch_means
-from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
 from atsm_bayes.inference.diagnostics import effective_size
-from atsm_bayes.inference.normal import Normal
-from atsm_bayes.inference.samplers.chains import Run
-from atsm_bayes.outputs.analysis.forecast import measure
-from atsm_bayes.outputs.analysis.simulation import simulate_history
-from benchmarks import shared
+from benchmarks import appendix_f, shared
+from benchmarks.appendix_f import NAMES, THETA_P, THETA_Q
+from benchmarks.moment_designs import simulated
 
-MATURITIES = [1, 3, 6, 12, 24, 36, 60, 84, 120, 240]
-N_DATES, BURN_IN, SWEEPS, THIN = 500, 5000, 20_000, 5
-REPLICATIONS, BATCH = 200, 25
+REPLICATIONS, BATCH = {"starts": 100, "chains": 10, "gmm": 10}, 10
 DESIGNS = {"theta_Q = 10": 10.0, "theta_Q = theta_P": 1.5}
-PAPER_MODEL = {
-    "prior": "hlouskova-soegner-box",
-    "units": "paper",
-    "gaussian_premia": False,
-    "central": False,
-}
-PAPER_WEIGHTING = Weighting("cue", "iid", centred=False)
-NULL = {"theta_P": "theta_Q"}
 # The mean and spread of the paper's estimates in its table 1, and then in its table 2. Table 1
 # repeats the row of beta_P[X2, X2] for beta_P[X3, X2].
 PAPER = {
@@ -68,135 +48,112 @@ PAPER = {
     "error_var": (0.0113, 0.0047, 0.0106, 0.0049),
 }
 PAPER_REJECTIONS = {0.01: (1.0, 0.0286), 0.05: (1.0, 0.0476), 0.10: (1.0, 0.0857)}
+# Table 5's means and spreads, in the order of NAMES, and table 6's rejections by design and level.
+TABLE_5 = (
+    "10.3593 1.5046 -1.2823 .2523 .0326 -1.5493 .0375 -.0005 -1.5042 -1.6204 .0330 .0168 -.9193 "
+    ".0094 0 -.9199 .0791 .1590 2.1224 .5450 1.0037 .8538 .0119",
+    "6.0544 1.0296 .9617 .2549 .0416 .7283 .0404 .0097 .7906 2.9373 .0378 .0212 .5646 .0099 .0099 "
+    ".5418 .0964 .1969 1.6726 .3771 .8681 .8849 .0180",
+)
+TABLE_6 = {
+    "Wald": ((0.018, 0.028, 0.043), (0.015, 0.021, 0.025)),
+    "distance difference": ((0.545, 0.583, 0.623), (0.057, 0.062, 0.065)),
+}
 
 
-def truth(theta_q):
-    """The second column of the paper's tables."""
-    return {
-        "B_x": [[0.1, 0.01]],
-        "Sigma": [0.7, 1.0, 0.8],
-        "beta_I_P": [[0.0], [0.02], [0.01]],
-        "beta_J_P": [[0.0, 0.0], [0.01, 0.0]],
-        "kappa_P": [1.0, 0.7, 0.7],
-        "theta_P": [1.5],
-        "beta_I_Q": [[0.0], [0.2], [0.02]],
-        "beta_J_Q": [[0.0, 0.0], [0.04, 0.0]],
-        "kappa_Q": [1.0, 1.0, 0.8],
-        "theta_Q": [theta_q],
-        "mean_short_rate": 3.5,
-        "error_var": 0.0067,
-    }
+def truth(design, method):
+    """The second column of the paper's tables. Table 5's differs in four places."""
+    beta_q, beta_p = [-1, 0.2, 0.02, -1, 0.04, 0, -0.8], [-1, 0.02, 0.01, -0.7, 0.01, 0, -0.7]
+    values = [list(DESIGNS.values())[design], 1.5, *beta_q, *beta_p, 0.1, 0.01, 2, 0.7, 1, 0.8]
+    true = pd.Series([*values, 0.0067], NAMES)
+    if method == "gmm":
+        true[["beta_Q[X3, X3]", "beta_P[X1, X1]"]] = -1, -0.8
+        true[["B_x[X1, X2]", "B_x[X1, X3]"]] = 0.05, 0.1
+    return true
 
 
-def problem_on(yields):
-    dates = pd.date_range("1970-01-31", periods=len(yields), freq="ME")
-    frame = pd.DataFrame(yields, dates, [f"m{months}" for months in MATURITIES])
-    panel = ab.YieldPanel.from_frame(frame, units="percent")
-    return ab.model("hlouskova-soegner", **PAPER_MODEL)._specification.problem(panel)
-
-
-def simulate(theta_q, count, rng):
-    """(replication, date, maturity), and the true value of everything reported."""
-    problem = problem_on(rng.normal(3.5, 1.0, (N_DATES, len(MATURITIES))))
-    point = problem.point(truth(theta_q))
-    process = problem.process(np.tile(point, (count, 1)))
-    states = simulate_history(process, N_DATES + 30, rng)[:, 30:]
-    return measure(process, states, MATURITIES, rng), problem.table(point).iloc[0]
-
-
-@cache
-def _template(theta_q):
-    """A sampler whose tapes are built once in each worker. Replications swap in their own moments.
-
-    So the box's wide bounds on the mean short rate come from one more sample.
-    """
-    rng = np.random.default_rng(0)
-    conditions = Conditions(problem_on(simulate(theta_q, 1, rng)[0][0]), PAPER_WEIGHTING)
-    weights = weigh(conditions.observed, PAPER_WEIGHTING, conditions.labels)
-    full, tied = (conditions.criterion(weights, PAPER_WEIGHTING, null) for null in (None, NULL))
-    targets = [Target(state, full, relative=True) for state in (full, tied)]
-    return Metropolis(targets, jump_between(full, tied, 0.9, rng), CANDIDATES, THIN)
-
-
-def replicate(theta_q, yields, rng):
-    """The quasi-posterior's mean and 90% interval, and numbers for the tests. None if it fails."""
-    sampler, started, family = _template(theta_q), time.process_time(), problem_on(yields).family
-    observed, states = family.observed_moments(), [target.problem for target in sampler.targets]
-    root, weights = np.zeros((27, 27)), weigh(observed, PAPER_WEIGHTING, family.moment_labels)
-    root[: weights.rank] = weights.axes.T
-    data = {"weighting_root": root, "sample_moments": observed.mean(axis=0)}
-    sampler = replace(sampler, targets=[target.with_data(data) for target in sampler.targets])
-    arounds = [Normal(x.unconstrain(x.point(truth(theta_q))), np.eye(x.size)) for x in states]
-    try:
-        draws = sampler.sample(arounds, Run((SWEEPS - BURN_IN) // THIN, BURN_IN // THIN, 1, rng))
-    except (ab.AtsmError, np.linalg.LinAlgError):
-        return None
-    table = states[0].table(draws.points)[list(PAPER)]
-    gap = (table["theta_Q[X1]"] - table["theta_P[X1]"]).to_numpy()[None]
+def _of_chain(draws):
+    gap = (draws[:, THETA_Q] - draws[:, THETA_P])[None]
     # A chain that never leaves the null does not reject it.
     spreads = np.array([gap.std(), batch_means(gap)]).clip(1e-100)
-    wald, by_batch_means = (gap.mean() / spreads) ** 2
+    by_spread, by_batch_means = (gap.mean() / spreads) ** 2
     return {
-        "mean": table.mean(),
-        "low": table.quantile(0.05),
-        "high": table.quantile(0.95),
-        "wald": wald,
-        "by batch means": by_batch_means,
-        "null": draws.stats["null"].mean(),
-        "least ess": effective_size(draws.points).min(),
-        "seconds": time.process_time() - started,
+        "estimate": draws.mean(axis=0),
+        "interval": np.quantile(draws, [0.05, 0.95], axis=0),
+        "by batch means, as there": by_batch_means,
+        "by the draws' spread": by_spread,
+        "converged": bool(np.nan_to_num(effective_size(draws[None, ::5])).min() >= 400),
     }
 
 
 def batch(job):
-    """The true values, and each replication's outcome."""
-    warnings.simplefilter("ignore", ab.AtsmWarning)
-    design, number = job
-    theta_q, rng = list(DESIGNS.values())[design], np.random.default_rng([design, number])
-    samples, true = simulate(theta_q, BATCH, rng)
-    return true, [replicate(theta_q, *pair) for pair in zip(samples, rng.spawn(BATCH), strict=True)]
+    """Each replication's outcome. The chains begin at the first of the study of starts alone."""
+    (method, design, number), started = job, time.process_time()
+    rng, true = np.random.default_rng([design, number]), truth(design, method).to_numpy()
+    points = np.tile(appendix_f.point_of(true), (BATCH, 1))
+    samples = [appendix_f.Sample(yields) for yields in simulated(appendix_f.problem(), points, rng)]
+    starts = [appendix_f.start(sample, true, rng) for sample in samples]
+    if method == "starts":
+        outcomes = [{"estimate": start} for start in starts]
+    elif method == "chains":
+        outcomes = [_of_chain(x) for x in appendix_f.chains(samples, starts, rng).swapaxes(0, 1)]
+    else:
+        names = ("estimate", "converged", *TABLE_6)
+        outcomes = [dict(zip(names, x, strict=True)) for x in map(appendix_f.gmm, samples, starts)]
+    return pd.DataFrame(outcomes).assign(seconds=(time.process_time() - started) / BATCH)
 
 
-def _estimates(outcomes, true):
-    means, low, high = (
-        pd.DataFrame([x[key].to_dict() for x in outcomes]) for key in ("mean", "low", "high")
-    )
-    covered = (low <= true) & (true <= high)
-    return {"bias": means.mean() - true, "spread": means.std(), "90% coverage": covered.mean()}
+def _estimates(name, runs):
+    estimates = np.stack(runs["estimate"])
+    return {f"{name}: mean": estimates.mean(axis=0), f"{name}: sd": estimates.std(axis=0, ddof=1)}
+
+
+def _table(true, mean, sd, columns):
+    paper = {"true": true, "paper: mean": mean, "paper: sd": sd}
+    return pd.DataFrame(paper | columns).rename_axis("parameter").round(4)
 
 
 def tables(run):
-    paper, rejections, runs, count = pd.DataFrame(PAPER).T, {}, {}, REPLICATIONS // BATCH
-    done = iter(run(batch, [(design, i) for design in range(len(DESIGNS)) for i in range(count)]))
-    for number, design in enumerate(DESIGNS):
-        trues, batches = zip(*(next(done) for _ in range(count)), strict=True)
-        outcomes = [outcome for own in batches for outcome in own if outcome is not None]
-        true = trues[0][paper.index]
-        columns = {"true": true, "paper's bias": paper[2 * number] - true}
-        columns |= {"paper's spread": paper[2 * number + 1]} | _estimates(outcomes, true)
-        numbers = pd.DataFrame(outcomes).drop(columns=["mean", "low", "high"])
-        for level, theirs in PAPER_REJECTIONS.items():
-            rejected = (numbers > stats.chi2.isf(level, 1)).mean()
-            rejections[design, level] = {
-                "paper": theirs[number],
-                "by batch means, as there": rejected["by batch means"],
-                "by the draws' spread": rejected["wald"],
-            }
-        runs[design] = {
-            "replications": REPLICATIONS,
-            "failed": REPLICATIONS - len(outcomes),
-            "least ESS below 400": (~(numbers["least ess"] >= 400)).sum(),
-            "median least ESS": round(numbers["least ess"].median(), 1),
-            "mean probability of the null": round(numbers["null"].mean(), 3),
-            "CPU seconds each": round(numbers["seconds"].mean(), 2),
+    done = {
+        (method, design): pd.concat(run(batch, [(method, design, i) for i in range(n // BATCH)]))
+        for method, n in REPLICATIONS.items()
+        for design in range(len(DESIGNS))
+    }
+    paper, by_chains, by_gmm = pd.DataFrame(PAPER).T, {}, {}
+    for design, name in enumerate(DESIGNS):
+        true, chains = truth(design, "chains"), done["chains", design]
+        low, high = np.stack(chains["interval"], axis=1)
+        covered = (low <= true.to_numpy()) & (true.to_numpy() <= high)
+        columns = _estimates("starts", done["starts", design]) | _estimates("chains", chains)
+        columns["chains: 90% coverage"] = covered.mean(axis=0)
+        counts = "{starts} starts alone and {chains} chains".format(**REPLICATIONS)
+        table = _table(true, paper[2 * design], paper[2 * design + 1], columns)
+        yield f"{name}: {counts}, beside the paper's table {design + 1}", table
+        for k, (level, theirs) in enumerate(PAPER_REJECTIONS.items()):
+            critical = stats.chi2.isf(level, 1)
+            rejected = (chains.filter(like="by ") > critical).mean().to_dict()
+            by_chains[name, level], by_gmm[name, level] = {"paper": theirs[design]} | rejected, {}
+            for test, rates in TABLE_6.items():
+                ours = (done["gmm", design][test] > critical).mean()
+                by_gmm[name, level] |= {f"{test}, paper": rates[design][k], test: ours}
+    by_chains, by_gmm = (
+        pd.DataFrame(x).T.rename_axis(["design", "level"]) for x in (by_chains, by_gmm)
+    )
+    chains, estimates = REPLICATIONS["chains"], REPLICATIONS["gmm"]
+    yield f"Wald's rejections of theta_P = theta_Q in {chains} chains, beside table 3", by_chains
+    mean, sd = (np.array(row.split(), dtype=float) for row in TABLE_5)
+    table = _table(truth(0, "gmm"), mean, sd, _estimates("GMM", done["gmm", 0]))
+    yield f"{estimates} estimates by Nelder-Mead, beside table 5", table
+    yield f"Rejections of theta_P = theta_Q in {estimates} estimates, beside table 6", by_gmm
+    runs = {
+        (method, list(DESIGNS)[design]): {
+            "replications": len(own),
+            "converged": own["converged"].sum() if "converged" in own else np.nan,
+            "CPU seconds each": round(own["seconds"].mean(), 2),
         }
-        title = (
-            f"Monte Carlo, {design}: quasi-posterior means, beside the paper's table {number + 1}"
-        )
-        yield title, pd.DataFrame(columns).rename_axis("parameter").round(3)
-    rates = pd.DataFrame(rejections).T.rename_axis(["design", "level"])
-    yield "Monte Carlo: rejections of theta_P = theta_Q by the Wald test, beside table 3", rates
-    yield "Monte Carlo: the runs", pd.DataFrame(runs).T.rename_axis("design")
+        for (method, design), own in done.items()
+    }
+    yield "The runs", pd.DataFrame(runs).T.rename_axis(["study", "design"])
 
 
 if __name__ == "__main__":

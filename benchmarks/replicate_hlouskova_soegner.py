@@ -12,7 +12,8 @@ import pandas as pd
 
 import atsm_bayes as ab
 from benchmarks import shared
-from benchmarks.monte_carlo import NULL, PAPER_MODEL
+from benchmarks.appendix_f import PAPER_MODEL
+from benchmarks.moment_designs import NULL
 
 # Means in the paper's table 4. Several lie on its prior's bounds, so they are no target.
 TABLE_4 = {
