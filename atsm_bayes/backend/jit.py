@@ -1,18 +1,14 @@
 """How kernels are compiled, and how they get a dimension fixed at compile time."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 from numba.core import cgutils, types
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
-from atsm_bayes.backend.cache import DiskCache
+from atsm_bayes.backend.hooks import callback, dispatcher
 from atsm_bayes.backend.lanes import NARROW
-from atsm_bayes.backend.linking import Part, Whole
 from atsm_bayes.support.types import Array
 
 # A dimension. As a tuple, its length is part of the argument's type, so the kernel is compiled
@@ -25,15 +21,9 @@ LARGEST_FIXED_SIZE = 8
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
-def _jit(function: Callable[..., Any], pipeline: type, **options: Any) -> Any:
+def _jit(function: Callable[..., Any], *, whole: bool, **options: Any) -> Any:
     options.setdefault("_nrt", True)  # It would otherwise be the first caller's.
-    compiled = numba.njit(
-        function, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=pipeline, **options
-    )
-    lasting = Path(function.__code__.co_filename).is_file() and not function.__closure__
-    if lasting and pipeline is Whole:
-        compiled._cache = DiskCache(function, compiled.targetoptions, pipeline)
-    return compiled
+    return dispatcher(function, whole, {"error_model": "numpy", "no_cfunc_wrapper": True} | options)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -48,23 +38,33 @@ def kernel(function: Callable[..., Any]) -> Any:
     -------
     callable
         For `KernelOp`, or to call on NumPy arrays. Division by zero gives infinity or NaN.
+
+    Examples
+    --------
+    >>> @ab.extend.kernel
+    ... def total(x):
+    ...     return x.sum()
+    >>> total(np.ones(3))
+    3.0
     """
-    return _jit(function, Whole, nogil=True, fastmath=_FAST_MATH)
+    return _jit(function, whole=True, nogil=True, fastmath=_FAST_MATH)
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose accuracy depends on the order of its operations."""
-    return _jit(function, Whole, nogil=True, fastmath=False)
+    return _jit(function, whole=True, nogil=True, fastmath=False)
 
 
 def subkernel(function: Callable[..., Any]) -> Any:
     """A kernel that only other kernels can call, and that takes half as long to compile."""
-    return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH)
+    return _jit(function, whole=False, no_cpython_wrapper=True, fastmath=_FAST_MATH)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A subkernel that is merged into the kernels that call it."""
-    return _jit(function, Part, no_cpython_wrapper=True, fastmath=_FAST_MATH, forceinline=True)
+    return _jit(
+        function, whole=False, no_cpython_wrapper=True, fastmath=_FAST_MATH, forceinline=True
+    )
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
@@ -73,16 +73,13 @@ def borrowing(function: Callable[..., Any]) -> Any:
     With tuples of many arrays for arguments, that counting would take most of the time.
     """
     options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
-    return _jit(function, Part, fastmath=_FAST_MATH, **options)
+    return _jit(function, whole=False, fastmath=_FAST_MATH, **options)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel that foreign code calls by its address. It is compiled, or loaded, at once."""
     options = {"error_model": "numpy", "fastmath": _FAST_MATH}
-    compiled = CFunc(function, (signature.args, signature.return_type), {}, options, Whole)
-    compiled._cache = DiskCache(function, options, Whole)
-    compiled.compile()
-    return compiled
+    return callback(function, signature, options)
 
 
 @inlined
