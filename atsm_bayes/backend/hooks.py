@@ -1,8 +1,8 @@
 """Numba with this package's linking and cache, or plain numba where those fail.
 
 Both build on numba's internals, which may not behave alike on every platform. After the first
-failure, all that is left to compile is compiled plainly. None of it is kept, since numba's own cache
-can serve stale code.
+failure, all that is left to compile is compiled plainly. None of it is kept, since numba's own
+cache can serve stale code.
 """
 
 from collections.abc import Callable
