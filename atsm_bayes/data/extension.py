@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import listing
+from atsm_bayes.data.contents import DAYS
 from atsm_bayes.data.conventions import PERIOD_MONTHS
 from atsm_bayes.data.days import at_the_edge, cut_short, latest_days, weekdays_between
 from atsm_bayes.data.frequency import shares_last_week, to_even_steps, to_period_ends
 from atsm_bayes.data.options import spell
-from atsm_bayes.data.panel import DAYS, YieldPanel
+from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.data.prepare import in_terms_of
 from atsm_bayes.data.real.timing import extended_real
 from atsm_bayes.data.surveys.extension import extended_surveys, rows_with_other_surveys

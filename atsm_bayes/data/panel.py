@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from atsm_bayes.data.cells import listing
+from atsm_bayes.data.contents import PanelContents
 from atsm_bayes.data.conventions import PERIOD_MONTHS, needs_no_conversion, zero_yields
-from atsm_bayes.data.dates import as_days, window_span
-from atsm_bayes.data.days import cut_short, days_if_early, days_of, latest_days
+from atsm_bayes.data.dates import window_span
 from atsm_bayes.data.frequency import to_period_ends
 from atsm_bayes.data.maturities import requested_months
-from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import (
     Compounding,
     DecimalMark,
@@ -28,63 +27,18 @@ from atsm_bayes.data.reading.sources import frame_parts
 from atsm_bayes.data.real.attach import with_real
 from atsm_bayes.data.real.timing import on_dates_of
 from atsm_bayes.data.surveys.attach import with_surveys
-from atsm_bayes.data.surveys.frame import survey_frame
 from atsm_bayes.data.surveys.sources import Described
-from atsm_bayes.data.surveys.timing import counting_rows, held_until
 from atsm_bayes.errors import DataError, unknown_name
 
-# The constructor's argument for the days of each frame.
-DAYS = {"yields": "yield_days", "macro": "macro_days"}
 
-
-class YieldPanel:
+class YieldPanel(PanelContents):
     """An immutable panel of yields, in percent a year, by date and maturity in months.
 
     Make one with `read_yields` or `YieldPanel.from_frame`. The constructor is internal: it takes
     frames that are already checked, sorted and on the same dates.
     """
 
-    __slots__ = (
-        "_averaged",
-        "_compounding",
-        "_frequency",
-        "_macro",
-        "_macro_days",
-        "_real",
-        "_record",
-        "_surveys",
-        "_yield_days",
-        "_yield_type",
-        "_yields",
-    )
-
-    def __init__(
-        self,
-        *,
-        yields: pd.DataFrame,
-        macro: pd.DataFrame,
-        frequency: Frequency,
-        yield_type: YieldType,
-        compounding: Compounding,
-        record: ReadingNotes | None = None,
-        yield_days: pd.DataFrame | None = None,
-        macro_days: pd.DataFrame | None = None,
-        surveys: pd.DataFrame | None = None,
-        averaged: bool | None = None,
-        real: pd.DataFrame | None = None,
-    ) -> None:
-        self._averaged = averaged  # None if the source does not say
-        self._yields = _fresh_frame(yields, _maturity_index(yields.columns))
-        self._macro = _fresh_frame(macro, pd.Index(list(macro.columns), dtype="str"))
-        real = yields.iloc[:, :0] if real is None else real.reindex(yields.index)
-        self._real = _fresh_frame(real, _maturity_index(real.columns))
-        self._yield_days = days_if_early(self._yields, yield_days)
-        self._macro_days = days_if_early(self._macro, macro_days)
-        self._frequency = frequency
-        self._yield_type = yield_type
-        self._compounding = compounding
-        self._record = record or ReadingNotes()
-        self._surveys = None if surveys is None else held_until(surveys, self._yields.index[-1])
+    __slots__ = ()
 
     @classmethod
     def from_frame(
@@ -164,98 +118,6 @@ class YieldPanel:
         check_columns_found(parts := frame_parts(frame, options), options)
         panel = with_real(cls(**assemble(parts, macro, options)), real, options)
         return with_surveys(panel, surveys, dayfirst, decimal)
-
-    @property
-    def yields(self) -> pd.DataFrame:
-        """A copy of the yields: ascending dates by ascending maturities, NaN where missing."""
-        return _fresh_frame(self._yields, self.maturities)
-
-    @property
-    def macro(self) -> pd.DataFrame | None:
-        """A copy of the macro series on the same dates, or None if there are none."""
-        if self._macro.empty:
-            return None
-        return _fresh_frame(self._macro, self._macro.columns.copy(deep=True))
-
-    @property
-    def real(self) -> pd.DataFrame | None:
-        """A copy of the real yields on the same dates, or None if there are none.
-
-        They are continuously compounded zero yields, however they were quoted, in percent a year
-        by maturity in months.
-        """
-        if self._real.empty:
-            return None
-        return _fresh_frame(self._real, self._real.columns.copy(deep=True))
-
-    @property
-    def surveys(self) -> pd.DataFrame | None:
-        """A copy of the surveys that count within the panel's dates, or None if there are none.
-
-        A row has the `date` that ends the month of publication, the `variable`, the `start` and
-        `end` of the period that is averaged (NaT for a long-run level) and the `value`. A variable
-        is a continuous zero yield such as "m3", a par yield such as "m120 par", or a macro series.
-        """
-        if self._surveys is None:
-            return None
-        rows = self._held_rows()
-        return survey_frame(self._surveys[(rows >= 0) & (rows < len(self._yields))])
-
-    @property
-    def dates(self) -> pd.DatetimeIndex:
-        """Ascending dates. Monthly and quarterly ones are period ends, with none skipped."""
-        return as_days(self._yields.index)
-
-    @property
-    def as_of(self) -> pd.DatetimeIndex:
-        """For each of `dates`, the day that its yields come from: the latest, if they differ.
-
-        Daily data that stop on 22 July give a month whose date is 31 July, as of 22 July.
-        """
-        if self._yield_days is None:
-            return self.dates.rename("as_of")
-        return as_days(latest_days(self._yield_days)).rename("as_of")
-
-    @property
-    def maturities(self) -> pd.Index:
-        """Ascending maturities in months: integers if all are whole."""
-        return _maturity_index(self._yields.columns)
-
-    @property
-    def frequency(self) -> Frequency:
-        """One of "daily", "weekly", "monthly" and "quarterly"."""
-        return self._frequency
-
-    @property
-    def yield_type(self) -> YieldType:
-        """One of "zero", "par", "discount" and "forward": a month's rate, so many months ahead."""
-        return self._yield_type
-
-    @property
-    def compounding(self) -> Compounding:
-        """One of "continuous", "annual", "semiannual", "simple" and "actual/360".
-
-        Par coupons are as frequent. The last is the money market's: simple, on a year of 360 days.
-        """
-        return self._compounding
-
-    @property
-    def averaged(self) -> bool:
-        """Whether each yield is an average over its period, and not the yield of one day.
-
-        Quarters that were taken from monthly averages hold the average of their last month.
-        """
-        return bool(self._averaged)
-
-    @property
-    def inferred(self) -> dict[str, str]:
-        """What the reader inferred and on what grounds, mostly by the option that overrides it."""
-        return {topic: "; ".join(findings) for topic, findings in self._record.inferred.items()}
-
-    @property
-    def ignored(self) -> dict[str, str]:
-        """The columns, sheets and rows of numbers that the reader left out, with its reasons."""
-        return dict(self._record.ignored)
 
     def select(
         self,
@@ -357,41 +219,8 @@ class YieldPanel:
         )
 
     def _replace(self, **changes: Any) -> "YieldPanel":
-        parts = {slot.removeprefix("_"): getattr(self, slot) for slot in YieldPanel.__slots__}
+        parts = {slot.removeprefix("_"): getattr(self, slot) for slot in PanelContents.__slots__}
         return YieldPanel(**parts | changes)
-
-    def _quoting(self) -> str:
-        return f"{self._compounding} compounding" + ", period averages" * self.averaged
-
-    def _span(self) -> str:
-        days, period = self.as_of, self._frequency.removesuffix("ly")
-        remark = f" (the last {period} is unfinished)" if self._ends_early() else ""
-        return f"{days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}{remark}"
-
-    def _values(self, name: str) -> pd.DataFrame:
-        """The "yields", or the "macro" series or "real" yields, which may be none. No copy."""
-        return {"yields": self._yields, "macro": self._macro, "real": self._real}[name]
-
-    def _days(self, name: str) -> pd.DataFrame:
-        """The day of each of those values, as in `data.days`."""
-        return days_of(self._values(name), getattr(self, f"_{DAYS[name]}"))
-
-    def _survey_rows(self) -> np.ndarray:
-        """For each of `surveys`, the position of the date from which it counts."""
-        rows = self._held_rows()
-        return rows[(rows >= 0) & (rows < len(self._yields))]
-
-    def _held_rows(self) -> np.ndarray:
-        """The same for all the surveys that are held, as in `surveys.timing`."""
-        if self._surveys is None:
-            return np.zeros(0, dtype=int)
-        return counting_rows(self._surveys["date"], self.dates, self.as_of, self._frequency)
-
-    def _ends_early(self) -> bool:
-        """Whether the last month or quarter is unfinished."""
-        if self._yield_days is None:
-            return False
-        return bool(cut_short(self._yield_days.max(axis=1).to_frame())[-1, 0])
 
     def _window(self, start: object, end: object) -> np.ndarray:
         dates = self._yields.index
@@ -442,13 +271,3 @@ def _maturity_positions(
 
 def _as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
-
-
-def _maturity_index(labels: pd.Index) -> pd.Index:
-    months = np.array(labels, dtype=float)
-    return pd.Index(months.astype(np.int64) if (months % 1 == 0).all() else months, name="maturity")
-
-
-def _fresh_frame(frame: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
-    # DataFrame.copy would share the arrays behind the axes.
-    return pd.DataFrame(frame.to_numpy(dtype=float), as_days(frame.index), columns, copy=True)

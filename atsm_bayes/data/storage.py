@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from atsm_bayes.data.contents import DAYS
 from atsm_bayes.data.dates import as_days
 from atsm_bayes.data.frequency import day_numbers
 from atsm_bayes.data.notes import ReadingNotes
 from atsm_bayes.data.options import CHOICES
-from atsm_bayes.data.panel import DAYS, YieldPanel
+from atsm_bayes.data.panel import YieldPanel
 from atsm_bayes.data.surveys.frame import KEY
 from atsm_bayes.errors import DataError
 
