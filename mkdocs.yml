@@ -51,7 +51,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: { warnings: false }
+            docstring_options: { warnings: true }
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -23,7 +23,18 @@ def names(shelf: Shelf) -> list[str]:
 
 
 def zoo() -> list[str]:
-    """The names of the models that `model` accepts."""
+    """List the models that ship with the library.
+
+    Returns
+    -------
+    list of str
+        The names that `model` accepts, in alphabetical order.
+
+    Examples
+    --------
+    >>> "full" in ab.zoo()
+    True
+    """
     return names("models")
 
 

@@ -36,10 +36,19 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit(FitOutputs):
-    """Draws, or a point estimate, with all that is needed to use them. It never changes.
+    """A fitted model: posterior draws or a point estimate, with its data. It never changes.
 
-    Outputs are xarray Datasets whose first dims are chain and draw, in percent a year, with
-    maturities in months. `atsm_bayes.quantiles` turns any of their variables into bands.
+    Most outputs are xarray Datasets. Each of their variables has the dims `chain` and `draw`, and
+    then those that its method names. `atsm_bayes.quantiles` turns any of them into bands.
+
+    | For | See |
+    |---|---|
+    | Term premia | `term_premium`, `daily`, `decompose`, `breakeven`, `excess_returns` |
+    | The short rate | `expected_path`, `shadow_rate`, `liftoff` |
+    | Forecasts and scenarios | `forecast`, `probability`, `responses`, `update` |
+    | Checks | `converged`, `problems`, `summary`, `predictive_checks`, `identification` |
+    | Tests | `log_marginal_likelihood`, `wald_test`, `likelihood_ratio_test` |
+    | Publishing | `plot`, `report`, `save` |
     """
 
     _model: "Model"
@@ -60,11 +69,11 @@ class Fit(FitOutputs):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """For ArviZ: `posterior`, `sample_stats` and `observed_data`.
+        """The draws as an ArviZ DataTree: `posterior`, `sample_stats` and `observed_data`.
 
         A posterior also has `log_likelihood`, `log_prior`, `prior`, `prior_predictive` and
         `posterior_predictive`, each computed when it is first read. The log-likelihood has a term
-        for each date: the density of its data given the earlier dates'. See docs/pymc.md.
+        for each date: the density of its data given the earlier dates'.
         """
         return inference_data(self._posterior, self._stats, self.data, deferred_groups(self))
 
@@ -90,10 +99,30 @@ class Fit(FitOutputs):
         return points[np.linalg.norm(deviations, axis=1).argmin()]
 
     def update(self, new_data: YieldPanel) -> "Fit":
-        """A fit with the same draws that has also filtered the later dates of `new_data`.
+        """Carry the fit over later dates by filtering them, with no new estimation.
 
-        Later days of an unfinished week, month or quarter replace its values. It warns if the
-        parameters have gone stale, and `details["update"]` gives the evidence.
+        Parameters
+        ----------
+        new_data
+            A panel that runs past the fit's. Later days of an unfinished week, month or quarter
+            replace its values. Revisions to earlier dates are not used.
+
+        Returns
+        -------
+        Fit
+            A new fit with the same parameter draws. It warns if they have gone stale, and
+            `details["update"]` gives the evidence.
+
+        Raises
+        ------
+        DataError
+            If the panel adds nothing, is of a lower frequency, or has none of the fit's maturities.
+
+        Examples
+        --------
+        >>> later = fit.update(ab.datasets.us_treasury().to_zero().select(end="2008-03"))
+        >>> later.details["update"]["new_dates"]
+        3
         """
         if not isinstance(new_data, YieldPanel):
             raise DataError(
@@ -128,8 +157,10 @@ class Fit(FitOutputs):
         ----------
         days
             Daily or weekly yields, within the fit's dates or beyond them.
-        maturities, dynamics
-            As in `term_premium`.
+        maturities
+            In months. By default ten years, or the longest fitted if that is shorter.
+        dynamics
+            Whose expectations, as in `term_premium`.
         draws
             The most to use from each chain. By default, 200 from all of them.
 
@@ -137,7 +168,15 @@ class Fit(FitOutputs):
         -------
         xarray.Dataset
             `term_premium` = `yields` - `expected_short_rate`, by date and maturity, in percent a
-            year, and with a lower bound the `shadow_rate`. Draws vary only with the parameters.
+            year. A lower bound adds `shadow_rate` by date, and real yields add the variables of
+            `breakeven`. Draws vary only with the parameters.
+
+        Raises
+        ------
+        DataError
+            If `days` are monthly or quarterly, or have none of the fit's maturities.
+        SpecificationError
+            If the fit is itself of daily or weekly data: use `update`.
         """
         extend = self._model._specification.extended
         return daily(self._draws, extend, days, maturities, dynamics, draws)
@@ -163,10 +202,33 @@ class Fit(FitOutputs):
     def log_marginal_likelihood(
         self, method: str = "bridge", *, sweeps: int = 1000, seed: int | None = 0
     ) -> Estimate:
-        """The log density of the data under the model and its prior: a `value` and its `se`.
+        """The log density of the data under the model and its prior, for Bayes factors.
 
-        `method` is "bridge", which takes a second, or "chib-jeliazkov", which runs tailored
-        Metropolis-Hastings for `sweeps` sweeps with each block in turn held fixed.
+        Parameters
+        ----------
+        method
+            "bridge" for bridge sampling, which takes a second, or "chib-jeliazkov", which runs
+            tailored Metropolis-Hastings with each block in turn held fixed.
+        sweeps
+            The length of each of those runs, at least 20. Bridge sampling ignores it.
+        seed
+            Of the random numbers. None takes a fresh one.
+
+        Returns
+        -------
+        Estimate
+            The natural log as `value`, for yields in percent, and its Monte Carlo error as `se`.
+
+        Raises
+        ------
+        SpecificationError
+            If the fit is not a posterior, or its prior was set in PyMC.
+        EstimationError
+            If it has too few draws.
+
+        Examples
+        --------
+        >>> value, se = fit.log_marginal_likelihood()
         """
         if self.kind != "posterior":
             raise SpecificationError(
@@ -183,14 +245,46 @@ class Fit(FitOutputs):
             return log_marginal_likelihood(problem, points, modes, method, sweeps, generator(seed))
 
     def identification(self) -> "Identification":
-        """`Model.identification` at the estimate, or at a central draw."""
+        """Check local identification at the estimate, or at the draw nearest the median.
+
+        Returns
+        -------
+        Identification
+            As from `Model.identification`. A fit by moments is judged by its moment conditions.
+        """
         from atsm_bayes.inference.identification import identify
 
         problem = self._problem()
         return identify(problem, self._central_point(problem), self.method)
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test equations on the rows of `summary`: the statistic, df and p_value."""
+        """A Wald test of restrictions on the parameters.
+
+        It uses `details["covariance"]` if there is one, and otherwise the covariance of the draws.
+
+        Parameters
+        ----------
+        hypothesis
+            An equation in the rows of `summary`, such as "Lambda[level, :] = 0", a list of them, or
+            a dict as for `restrictions=`. It may use `+ - * / **`, exp, log and sqrt.
+
+        Returns
+        -------
+        pandas.Series
+            The `statistic`; `df`, the number of independent restrictions; and the chi-square
+            `p_value`.
+
+        Raises
+        ------
+        SpecificationError
+            If the hypothesis cannot be read, contradicts itself, is already imposed, or rests on a
+            parameter that has no standard error.
+
+        Examples
+        --------
+        >>> int(fit.wald_test("Lambda[level, :] = 0")["df"])
+        2
+        """
         from atsm_bayes.inference.wald import wald_test
 
         problem = self._problem()
@@ -210,13 +304,44 @@ class Fit(FitOutputs):
         pandas.Series
             The `statistic`, which is twice the gain in log-likelihood; `df`, the number of
             parameters saved; and the chi-square `p_value`.
+
+        Raises
+        ------
+        SpecificationError
+            If either fit is not by maximum likelihood, or `restricted` has as many parameters or a
+            higher likelihood.
+        DataError
+            If the two likelihoods are of different observations.
         """
         from atsm_bayes.api.likelihood_ratio import likelihood_ratio_test
 
         return likelihood_ratio_test(self, restricted)
 
     def plot(self, kind: str = "term-premium", **options: Any) -> "Figure":
-        """A matplotlib figure. docs/outputs.md lists the kinds and their options."""
+        """Draw one of the standard charts.
+
+        Parameters
+        ----------
+        kind
+            Such as "term-premium", "curve", "forecast", "fitted", "parameters" or "trace". The
+            manual's page on outputs lists every kind with its options.
+        **options
+            That kind's own, such as `maturity` in months.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it. It is not known to pyplot.
+
+        Raises
+        ------
+        SpecificationError
+            If the kind or an option is unknown, or the model has no such output.
+
+        Examples
+        --------
+        >>> fit.plot("term-premium", maturity=60).savefig("premium.png")
+        """
         return draw(self, kind, **options)
 
     def report(
@@ -228,9 +353,25 @@ class Fit(FitOutputs):
         seed: int | None = 0,
         days: YieldPanel | None = None,
     ) -> None:
-        """Write one self-contained HTML page. It replaces any file at `path`.
+        """Write one self-contained HTML page: the premium, forecasts, the fit and its convergence.
 
-        With daily yields as `days`, it leads with their last day and its changes.
+        Parameters
+        ----------
+        path
+            Any file there is replaced.
+        title
+            The page's heading, in place of the standard one.
+        horizon
+            Of the forecast, in periods of the data.
+        seed
+            Of the forecast. None takes a fresh one.
+        days
+            Daily yields, as for `daily`. The page then leads with their last day and its changes.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
         """
         from atsm_bayes.outputs.report.page import render
 
@@ -240,5 +381,22 @@ class Fit(FitOutputs):
             temporary.write_text(page, encoding="utf-8")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file. It replaces any file at `path` whole, or not at all."""
+        """Write the fit, with its model and data, to one netCDF file that `load` reads.
+
+        Parameters
+        ----------
+        path
+            Any file there is replaced whole, or not at all.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        >>> ab.load("fit.nc").kind
+        'posterior'
+        """
         storage.write_fit(self, self._model._specification, self._original, path)

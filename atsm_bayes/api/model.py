@@ -46,29 +46,66 @@ def model(
     restrictions: Mapping[str, float | str] | None = None,
     **settings: Any,
 ) -> "Model":
-    """A model from the zoo, from a TOML file, or of a family of your own.
+    """Choose a term structure model, with its prior and any restrictions.
 
     Parameters
     ----------
+    name
+        One of `zoo()`, the path of a model's TOML file, or a subclass of `extend.Family`.
     prior
-        A prior's name or path, or changes to the default by parameter, such as
-        `{"mean_short_rate": {"mu": 2.0}}`.
+        A prior's name or path, what `Model.elicit` returned, or changes by parameter, such as
+        `{"mean_short_rate": {"mu": 2.0}}`. By default, the model's own.
     restrictions
-        Elements to fix or tie, such as `{"Lambda[slope, :]": 0}`.
+        Elements to fix at a number or to tie to another, such as `{"Lambda[slope, :]": 0}`. Their
+        names are checked once the model meets data.
     **settings
-        The family's own, such as `n_factors=4`.
+        The family's own, such as `n_factors=4`. Each family's page lists them.
+
+    Returns
+    -------
+    Model
+        Ready to `sample` or `estimate` on a panel.
+
+    Raises
+    ------
+    SpecificationError
+        If the model, the prior or a setting is unknown or invalid.
+
+    Examples
+    --------
+    >>> ab.model("gaussian", n_factors=4, prior={"mean_short_rate": {"mu": 2.0}}).name
+    'gaussian'
     """
     return Model(specify(name, prior, restrictions, settings))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote, in this or any earlier version."""
+    """Read a saved fit.
+
+    Parameters
+    ----------
+    path
+        A file that `Fit.save` or `atsm fit` wrote, in this or any earlier version.
+
+    Returns
+    -------
+    Fit
+        With its model, its data and every output.
+
+    Raises
+    ------
+    StorageError
+        If the file is missing, damaged, not a fit, or in a later version's format.
+    """
     specification, fields = read_fit(path)
     return Fit(_model=Model(specification), **fields)
 
 
 class Model(ModelStudies):
-    """Immutable. Make one with `atsm_bayes.model`."""
+    """A term structure model with its settings, prior and restrictions, but no data.
+
+    Make one with `atsm_bayes.model`. It never changes, so it can be fitted to many panels.
+    """
 
     __slots__ = ()
 
@@ -87,9 +124,16 @@ class Model(ModelStudies):
         Returns
         -------
         pymc.Model
-            Its one free variable, `whitened`, is centred and scaled around the heaviest mode, so
-            PyMC's defaults work, and explore that mode alone. The parameters are Deterministics
-            with named dims, and `yields`, in percent a year, is observed. See docs/pymc.md.
+            Its one free variable, `whitened`, is centred and scaled around the most probable mode,
+            so PyMC's defaults work, and explore that mode alone. The parameters are Deterministics
+            with named dims, and `yields`, in percent a year, is observed.
+
+        Raises
+        ------
+        SpecificationError
+            If the model has no posterior, as `acm` has none.
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
         """
         from atsm_bayes.api.in_pymc.built import built_model
 
@@ -99,9 +143,9 @@ class Model(ModelStudies):
     def observe(self, data: YieldPanel) -> "Tensor":
         """Add this model to the `pm.Model` that is open, with any priors that you defined there.
 
-        A variable of yours that has a parameter's name and shape is that parameter. The others
-        are added from this model's prior. In a nested model, such as `pm.Model("us")`, names take
-        its prefix, and a variable of the outer model serves each panel that has none of its own.
+        A variable of yours that has a parameter's name and shape is that parameter. The others are
+        added from this model's prior. In a nested model, such as `pm.Model("us")`, names take its
+        prefix, and a variable of the outer model serves each panel that has none of its own.
 
         Parameters
         ----------
@@ -113,13 +157,20 @@ class Model(ModelStudies):
         TensorVariable
             The observed variable `yields`, by date and maturity, in percent a year.
 
+        Raises
+        ------
+        SpecificationError
+            If no PyMC model is open, or this model has no posterior.
+
         Examples
         --------
-        >>> with pm.Model():
-        ...     pm.Normal("mean_short_rate", 2.0, 1.0)
-        ...     model.observe(data)
-        ...     trace = pm.sample()
-        >>> fit = model.from_trace(data, trace)
+        >>> with pm.Model() as mine:
+        ...     rate = pm.Normal("mean_short_rate", 2.0, 1.0)
+        ...     yields = model.observe(data)
+        >>> mine.observed_RVs
+        [yields]
+
+        Then sample it with PyMC, and give the trace to `from_trace`.
         """
         from atsm_bayes.api.in_pymc.observed import add_observed, current_model
 
@@ -146,6 +197,13 @@ class Model(ModelStudies):
         Fit
             With every output, and diagnostics of all the trace's variables. If the prior was not
             this model's own, it has no marginal likelihood, prior draws or prior sensitivity.
+
+        Raises
+        ------
+        DataError
+            If the trace observed other yields than `data`.
+        SpecificationError
+            If the trace lacks a parameter, or its draws are not of this model.
         """
         with threadpool_limits(1):
             specification, fields = read_trace(self._specification, data, trace, prefix)
@@ -167,16 +225,46 @@ class Model(ModelStudies):
 
         Parameters
         ----------
+        data
+            The yields, with any macro series and surveys. Daily or weekly yields are taken at month
+            ends and par yields are converted, each with a warning.
         sampler
-            "nuts" (the default), "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or
-            "quasi-bayes".
-        draws, tune, chains
-            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4,
-            or 2,000 draws in all for `full` and models with its settings.
-            With `draws` left out, a NUTS run that does not converge is repeated up to twice,
-            with more draws or shorter steps.
+            "nuts", "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or "quasi-bayes". By
+            default the model's own, usually "nuts".
+        draws
+            To keep from each chain. NUTS takes 1,000, or 2,000 in all for `full` and models with
+            its settings. If this is left out, a NUTS run that does not converge is repeated up to
+            twice, with more draws or shorter steps.
+        tune
+            Warm-up steps to discard from each chain. NUTS takes 400.
+        chains
+            NUTS takes 4. The manual's page on sampling gives the other samplers' lengths.
+        seed
+            A whole number repeats the run. By default a fresh one is taken, and kept in
+            `details["seed"]`.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
         **options
-            The sampler's own, such as `target_accept`; see docs/sampling.md.
+            The sampler's own, such as `target_accept` or `starts`.
+
+        Returns
+        -------
+        Fit
+            The posterior. One that has not converged is still returned, with a
+            `ConvergenceWarning`: see its `problems`.
+
+        Raises
+        ------
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
+        SpecificationError
+            If the sampler or an option is unknown, or the model has no posterior.
+        EstimationError
+            If the sampler could produce no draws at all.
+
+        Examples
+        --------
+        >>> first_look = model.sample(data, "laplace", seed=1)
         """
         started, specification = time.perf_counter(), self._specification
         sampler, seed = sampler or specification.sampler, chosen_seed(seed)
@@ -208,10 +296,38 @@ class Model(ModelStudies):
 
         Parameters
         ----------
+        data
+            The yields, with any macro series and surveys. They are converted as in `sample`.
         method
-            "ml", "mcse", "mcem", "gmm", "jsz" or "acm". By default the model's own, usually "ml".
+            "ml" for maximum likelihood or, where the model has it, "mcse" (minimum chi-square),
+            "mcem" (Monte Carlo EM), "gmm", "jsz" or "acm". By default the model's own, usually
+            "ml".
+        seed
+            Of the starting values and any bootstrap. None takes a fresh one.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
         **options
-            The method's own, such as `starts` or `bootstrap`; see docs/estimators.md.
+            The method's own, such as `starts` or `bootstrap`: see the manual's page on estimators.
+
+        Returns
+        -------
+        Fit
+            Its outputs have one chain, of one draw or of the bootstrap's. One that has not
+            converged is still returned, with a `ConvergenceWarning`.
+
+        Raises
+        ------
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
+        SpecificationError
+            If the model has no such method, or the method no such option.
+        EstimationError
+            If no starting value led to an estimate.
+
+        Examples
+        --------
+        >>> list(model.estimate(data, starts=2).summary())
+        ['estimate', 'se']
         """
         started, specification = time.perf_counter(), self._specification
         method, seed = method or specification.method, chosen_seed(seed)

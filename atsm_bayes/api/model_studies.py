@@ -30,12 +30,12 @@ class ModelStudies:
 
     @property
     def name(self) -> str:
-        """Its name in the zoo, or its file's."""
+        """Its name in the zoo, or that of its file."""
         return self._specification.name
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A copy of every setting, defaults included."""
+        """A copy of every setting by name, defaults included."""
         return copy.deepcopy(self._specification.settings)
 
     @property
@@ -46,9 +46,27 @@ class ModelStudies:
     def prior_predictive(
         self, data: YieldPanel, *, draws: int = 1000, seed: int | None = None
     ) -> PriorPredictive:
-        """Simulate parameters, factors and yields from the prior, truncation included.
+        """Simulate parameters, factors and yields from the prior, to see what it implies.
 
-        `data` supplies the dates and maturities, and the scale of any prior marked standardised.
+        Parameters
+        ----------
+        data
+            Supplies the dates and maturities, and the scale of any prior marked standardised.
+        draws
+            The number of samples, each from its own draw of the parameters. Constraints such as
+            stationarity truncate the prior.
+        seed
+            A whole number repeats the draws. By default they are fresh.
+
+        Returns
+        -------
+        PriorPredictive
+            The samples, with tables and a plot of them.
+
+        Examples
+        --------
+        >>> implied = model.prior_predictive(data, draws=200, seed=1)
+        >>> half_life = implied.summary().loc["half_life", ["q05", "q95"]]
         """
         problem = self._specification.problem(data)
         return prior_predictive(problem, whole_number("draws", draws), generator(seed))
@@ -64,12 +82,40 @@ class ModelStudies:
         mean_inflation: Sequence[float] | None = None,
         mean_real_rate: Sequence[float] | None = None,
     ) -> Prior:
-        """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
+        """Turn economic beliefs into a prior that is otherwise close to this model's.
 
-        They concern the long-run short rate and the 10-year yield's long-run spread over it, in
-        percent, and the half-life of the most persistent factor, in years. Pass the result as
-        `prior=`, or write its file with `save`. The model `real-nominal` also takes long-run
-        inflation and the long-run real short rate, in percent.
+        Each belief is a 90% range, (low, high). State at least one.
+
+        Parameters
+        ----------
+        data
+            As in `prior_predictive`.
+        mean_short_rate
+            The short rate's long-run mean, in percent a year.
+        mean_spread
+            The 10-year yield's long-run spread over the short rate, in percentage points.
+        half_life
+            Of a shock to the most persistent factor, in years.
+        seed
+            Of the random numbers. None takes a fresh one.
+        mean_inflation, mean_real_rate
+            For `real-nominal`: the long-run means of inflation and of the real short rate, in
+            percent a year.
+
+        Returns
+        -------
+        Prior
+            Pass it to `model` as `prior=`, or write its file with `save`.
+
+        Raises
+        ------
+        SpecificationError
+            If no belief is stated, or no prior of this model's form meets them all.
+
+        Examples
+        --------
+        >>> prior = model.elicit(data, mean_short_rate=(2, 5))
+        >>> revised = ab.model("gaussian", n_factors=2, prior=prior)
         """
         stated = {
             "mean_short_rate": mean_short_rate,
@@ -98,8 +144,38 @@ class ModelStudies:
     ) -> "Calibration":
         """Check the model, its prior and a sampler together, by simulation-based calibration.
 
-        Each replication simulates a panel shaped like `data` and fits it, by default with one
-        chain of 500 draws after 300. `executor` is as in `backtest`.
+        Each replication draws parameters from the prior, simulates a panel and fits it. If all is
+        right, the true values rank uniformly among the posterior draws.
+
+        Parameters
+        ----------
+        data
+            The simulated panels have its dates and maturities.
+        sampler
+            As in `sample`.
+        replications
+            The number of panels to simulate and fit.
+        draws, tune, chains
+            Of each fit. By default, one chain of 500 draws after 300. It needs 100 draws in all.
+        seed
+            Of the random numbers. None takes a fresh one.
+        executor
+            A number of local processes, or a `concurrent.futures.Executor`. By default, one process
+            a core.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
+        **options
+            The sampler's own.
+
+        Returns
+        -------
+        Calibration
+            The ranks, and tests of their uniformity.
+
+        Raises
+        ------
+        EstimationError
+            If every replication fails. If only some do, it warns.
         """
         from atsm_bayes.outputs.analysis.calibration import calibrate
 
@@ -115,9 +191,30 @@ class ModelStudies:
     def identification(
         self, data: YieldPanel, at: Mapping[str, Any] | None = None
     ) -> "Identification":
-        """Whether the data could tell the parameters apart near a point, and which they could not.
+        """Check local identification: whether the data could tell the parameters apart.
 
-        `at` gives parameters by name. Those left out take rough estimates from the data.
+        Parameters
+        ----------
+        data
+            The yields, with any macro series and surveys.
+        at
+            The point to check at, as parameters by name. Those left out take rough estimates from
+            the data.
+
+        Returns
+        -------
+        Identification
+            The verdict, and the parameters that are not identified. Print it for a report.
+
+        Raises
+        ------
+        SpecificationError
+            If `at` names no parameter of the model, or breaks a constraint such as stationarity.
+
+        Examples
+        --------
+        >>> model.identification(data).identified
+        True
         """
         from atsm_bayes.inference.identification import identify_at
 

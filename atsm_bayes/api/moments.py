@@ -66,7 +66,7 @@ class MomentFit:
 
     @property
     def converged(self) -> bool:
-        """When False, `problems` says why."""
+        """Whether the fit passed its checks of convergence. When False, `problems` says why."""
         return not self.problems
 
     @cached_property
@@ -76,17 +76,39 @@ class MomentFit:
         return inference_data(posterior, stats_dataset(self._result, posterior))
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter that is not fixed."""
+        """A table of the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each element that is not fixed, with the columns of `Fit.summary`.
+        """
         return self._result.summary(self._problem).copy()
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
-        """Test equations on the rows of `summary`: the statistic, df and p_value."""
+        """A Wald test of restrictions on the parameters.
+
+        Parameters
+        ----------
+        hypothesis
+            Equations in the rows of `summary`, as for `Fit.wald_test`.
+
+        Returns
+        -------
+        pandas.Series
+            The `statistic`, its `df` and the chi-square `p_value`.
+
+        Raises
+        ------
+        SpecificationError
+            If the hypothesis cannot be read, contradicts itself or is already imposed.
+        """
         points = self._result.points
         return wald_test(self._problem, hypothesis, points[0, -1], points, self._details)
 
 
 class MomentModel:
-    """Parameters that make some conditions zero on average.
+    """A model defined by moment conditions, which are zero on average at the true parameters.
 
     Parameters
     ----------
@@ -101,6 +123,23 @@ class MomentModel:
         The length of each parameter that is a vector. Its elements are numbered from 1.
     restrictions
         Elements to fix or tie, such as `{"slope[2]": 0}`.
+
+    Raises
+    ------
+    DataError
+        If the data are not all finite numbers.
+    SpecificationError
+        If the prior is empty or invalid, or a name is both data and a parameter.
+
+    Examples
+    --------
+    >>> mean = ab.moments.MomentModel(
+    ...     lambda v: (v["y"] - v["mu"])[:, None],
+    ...     data={"y": np.random.default_rng(0).normal(2.0, 1.0, 500)},
+    ...     prior={"mu": {"distribution": "normal", "mu": 0, "sigma": 10}},
+    ... )
+    >>> round(mean.estimate().summary().loc["mu", "estimate"])
+    2
     """
 
     def __init__(
@@ -129,7 +168,28 @@ class MomentModel:
         self._problem = Problem(GivenConditions(given), given.prior, restricted)
 
     def estimate(self, *, seed: int | None = 0, progress: bool = True, **options: Any) -> MomentFit:
-        """GMM, with the options of the method "gmm"."""
+        """Estimate by the generalised method of moments.
+
+        Parameters
+        ----------
+        seed
+            Of the starting values. None takes a fresh one.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
+        **options
+            Those of the method "gmm", such as `weighting`, `lags` or `null`: see the manual's page
+            on GMM and quasi-Bayes.
+
+        Returns
+        -------
+        MomentFit
+            The estimate. `details["tests"]` has the J test of any overidentifying restrictions.
+
+        Raises
+        ------
+        SpecificationError
+            If an option is unknown, or there are fewer distinct conditions than parameters.
+        """
         function = find_method("method", MomentFamily.methods, "gmm", options)
         seed = chosen_seed(seed)
         with threadpool_limits(1):
@@ -146,7 +206,24 @@ class MomentModel:
         progress: bool = True,
         **options: Any,
     ) -> MomentFit:
-        """The quasi-posterior, with the options of the sampler "quasi-bayes"."""
+        """Draw from the quasi-posterior of Chernozhukov and Hong (2003).
+
+        Parameters
+        ----------
+        draws, tune, chains
+            Draws to keep and to discard in each chain, and chains. By default 1,000, 400 and 4.
+        seed
+            A whole number repeats the draws. By default they are fresh.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
+        **options
+            Those of the sampler "quasi-bayes", such as `weighting`, `moves` or `null`.
+
+        Returns
+        -------
+        MomentFit
+            The draws. One that has not converged is still returned, with a `ConvergenceWarning`.
+        """
         function = find_method("sampler", MomentFamily.samplers, "quasi-bayes", options)
         lengths, seed = run_lengths(DEFAULT_LENGTHS["nuts"], draws, tune, chains), chosen_seed(seed)
         run = Run(*lengths, generator(seed), progress, may_extend=draws is None)
@@ -156,12 +233,45 @@ class MomentModel:
             return MomentFit(self._problem, result, seed)
 
     def build(self, **options: Any) -> "pm.Model":
-        """A PyMC model whose potential is the criterion. It takes the options for weighting."""
+        """The quasi-posterior as a PyMC model.
+
+        Parameters
+        ----------
+        **options
+            How the conditions are weighted, as for `sample`: `weighting`, `covariance`, `lags`,
+            `centred`, `cutoff`, `ridge` and `finite_sample`.
+
+        Returns
+        -------
+        pymc.Model
+            With the parameters by name, and the log quasi-likelihood as the potential
+            `log_likelihood`.
+        """
         return _build(self._problem, **options)
 
 
 def quasi_model(model: "Model", data: "YieldPanel", **options: Any) -> "pm.Model":
-    """As `model.build(data)`, with the criterion of its moments in place of its likelihood."""
+    """A term structure model's quasi-posterior as a PyMC model.
+
+    Parameters
+    ----------
+    model
+        One that has moment conditions: "vasicek", "cir" or "hlouskova-soegner".
+    data
+        The yields.
+    **options
+        How the conditions are weighted, as for `MomentModel.build`.
+
+    Returns
+    -------
+    pymc.Model
+        As from `model.build(data)`, with the criterion of its moments in place of its likelihood.
+
+    Raises
+    ------
+    SpecificationError
+        If the model has no moment conditions.
+    """
     if not issubclass(model._specification.definition, MomentFamily):
         raise SpecificationError(
             f"The model {model.name!r} has no moment conditions: use one such as 'vasicek'."

@@ -11,9 +11,22 @@ from atsm_bayes.errors import unknown_name
 def us_treasury(frequency: Literal["monthly", "quarterly"] = "monthly") -> YieldPanel:
     """US Treasury constant-maturity par yields, 1 month to 30 years, from 1953 to 2022.
 
-    Yields are monthly averages, and each maturity is missing where it was not published. The
-    macro series are `inflation`, `unemployment`, `ip_growth` and `fed_funds`, in percent. The
-    quarterly panel holds each quarter's last month, and adds `real_gdp` and `capacity_utilisation`.
+    Parameters
+    ----------
+    frequency
+        The quarterly panel holds each quarter's last month.
+
+    Returns
+    -------
+    YieldPanel
+        Monthly averages in percent a year, with NaN where a maturity was not published. The macro
+        series are `inflation`, `unemployment`, `ip_growth` and `fed_funds`, in percent. The
+        quarterly panel adds `real_gdp` and `capacity_utilisation`.
+
+    Examples
+    --------
+    >>> ab.datasets.us_treasury().yield_type
+    'par'
     """
     if frequency not in PERIOD_MONTHS:
         raise unknown_name("frequency", frequency, PERIOD_MONTHS)

@@ -32,10 +32,10 @@ from atsm_bayes.errors import DataError, unknown_name
 
 
 class YieldPanel(PanelContents):
-    """An immutable panel of yields, in percent a year, by date and maturity in months.
+    """A panel of yields, in percent a year, by date and maturity in months. It never changes.
 
-    Make one with `read_yields` or `YieldPanel.from_frame`. The constructor is internal: it takes
-    frames that are already checked, sorted and on the same dates.
+    It may also hold macro series, surveys and real yields. Make one with `read_yields` or
+    `YieldPanel.from_frame`: the constructor is internal.
     """
 
     __slots__ = ()
@@ -63,11 +63,12 @@ class YieldPanel(PanelContents):
         """Build a panel from a frame with a column per maturity, or a row per date and maturity.
 
         The dates are the index or a column. Maturities are labelled like m12, 12, "3M" or "10Y",
-        and other numeric columns become macro series. Options that are left out are inferred,
-        and what is ambiguous raises `DataError`.
+        and other numeric columns become macro series. Options that are left out are inferred.
 
         Parameters
         ----------
+        frame
+            The yields, with NaN where missing.
         macro
             More macro series, aligned on date. They may have a frequency of their own.
         surveys
@@ -101,6 +102,23 @@ class YieldPanel(PanelContents):
             maturity.
         decimal
             The decimal mark of numbers that are stored as text.
+
+        Returns
+        -------
+        YieldPanel
+            In percent a year, by date and maturity in months. `inferred` says what was inferred.
+
+        Raises
+        ------
+        DataError
+            If the frame is unreadable or ambiguous. The message names the option that settles it.
+
+        Examples
+        --------
+        >>> decimals = data.yields / 100
+        >>> panel = ab.YieldPanel.from_frame(decimals, units="decimal", maturity_unit="months")
+        >>> np.allclose(panel.yields, data.yields)
+        True
         """
         options = Options(
             units,
@@ -130,13 +148,35 @@ class YieldPanel(PanelContents):
     ) -> "YieldPanel":
         """Keep a window of dates, some maturities, or some macro series.
 
-        `start` and `end` are inclusive, and "2005", "2005Q4" or "2005-12" means the whole period.
-        They bound `dates`, so a month is kept only if its end is in the window.
-        Macro series come in the order asked for, and `macro=[]` drops them all.
-        `real` names the maturities of the real yields to keep, and `real=[]` drops them all.
-        Surveys are kept if they count from one of the dates that are.
+        What is not named is kept whole. Surveys are kept if they count from one of the dates that
+        are. Par yields convert more accurately with all their maturities: call `to_zero` first.
 
-        Par yields convert more accurately with all their maturities: call `to_zero` first.
+        Parameters
+        ----------
+        start, end
+            Both inclusive, and "2005", "2005Q4" or "2005-12" means the whole period. They bound
+            `dates`, so a month is kept only if its end is in the window.
+        maturities
+            In months, or as in "10Y".
+        macro
+            The names of the series, in the order wanted. `[]` drops them all.
+        real
+            The maturities of the real yields. `[]` drops them all.
+
+        Returns
+        -------
+        YieldPanel
+            A new panel.
+
+        Raises
+        ------
+        DataError
+            If no date lies in the window, or the panel lacks a maturity or a series.
+
+        Examples
+        --------
+        >>> data.select("2000", "2004", ["1Y", "10Y"]).yields.shape
+        (60, 2)
         """
         rows = self._window(start, end)
         yields, series = self._yields.loc[rows], self._macro.loc[rows]
@@ -156,9 +196,7 @@ class YieldPanel(PanelContents):
     def resample(
         self, frequency: Literal["monthly", "quarterly"], *, mean: bool = False
     ) -> "YieldPanel":
-        """Period-end values: the last observation of each series in each month or quarter.
-
-        `as_of` keeps the days of those observations.
+        """Take period-end values: each series' last observation in each month or quarter.
 
         Parameters
         ----------
@@ -171,7 +209,18 @@ class YieldPanel(PanelContents):
         Returns
         -------
         YieldPanel
-            The panel itself if it has that frequency already.
+            Its `as_of` keeps the days of those observations. It is the panel itself if that has the
+            frequency already.
+
+        Raises
+        ------
+        DataError
+            If a quarterly panel is to be made monthly.
+
+        Examples
+        --------
+        >>> len(data.resample("quarterly").dates)
+        72
         """
         if frequency not in PERIOD_MONTHS:
             raise unknown_name("frequency to resample to", frequency, PERIOD_MONTHS)
@@ -191,9 +240,20 @@ class YieldPanel(PanelContents):
         return panel._replace(real=on_dates_of(panel, self._real.set_axis(self.as_of), own))
 
     def to_zero(self) -> "YieldPanel":
-        """The panel as continuously compounded zero yields.
+        """Convert to continuously compounded zero-coupon yields.
 
         Par yields are bootstrapped from the maturities present on each date.
+
+        Returns
+        -------
+        YieldPanel
+            On the same dates and maturities, in percent a year. It is the panel itself if that
+            needs no conversion.
+
+        Raises
+        ------
+        DataError
+            If the panel holds forward rates.
         """
         if self._yield_type == "forward":
             raise DataError(

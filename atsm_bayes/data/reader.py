@@ -52,32 +52,68 @@ def read_yields(
     value_column: str | None = None,
     real: File | pd.DataFrame | Sequence[File | pd.DataFrame] | YieldPanel | None = None,
 ) -> YieldPanel:
-    """Read yields from a file, or from several joined on date.
+    """Read a panel of yields from a file, or from several joined on date.
 
-    A file may be CSV, text, Excel, Parquet, MATLAB, R, Stata or the US Treasury's XML.
-    Whatever is left out is inferred, and `panel.inferred` says how. What is ambiguous raises
-    `DataError`, naming the option that settles it. `YieldPanel.from_frame` describes the options
-    other than these.
+    Options that are left out are inferred, and the panel's `inferred` says how.
 
     Parameters
     ----------
+    path
+        A file or a list of them: CSV, text, Excel, Parquet, MATLAB, R, Stata or the US Treasury's
+        XML.
     macro
         Files or frames of macro series, each at a frequency of its own.
-    surveys
-        Files or frames of forecasts: tidy, wide, or the Philadelphia Fed's workbooks. To say what
-        one forecasts, give it as in `{"inflation": path}`.
-    real
-        Files or frames of the yields of inflation-indexed bonds, such as the Federal Reserve's, the
-        US Treasury's or the Bank of England's. Of a file with both kinds, the real ones are taken.
+    units
+        Of the yields in the file. Needed if they are all near zero, and so could be decimals or
+        percent.
+    yield_type, compounding
+        Zero and continuous unless the labels say otherwise. Par yields default to semiannual.
+    frequency
+        Monthly or quarterly takes the period-end values of more frequent data.
+    maturity_unit
+        The unit of labels that are bare numbers.
+    dayfirst
+        Whether 01/02/2024 is in February.
     columns
-        The labels of the yield columns, each with its maturity. To let them differ by file, give
-        them under its path or name: `{"a.csv": {"Price": "2Y"}, "b.csv": {"Price": "10Y"}}`.
+        The labels of the yield columns, each with its maturity in months or as "10Y". To let them
+        differ by file, give them under its path or name: `{"a.csv": {"Price": "2Y"}}`.
+    date_column
+        The label of the column that holds the dates.
+    decimal
+        The decimal mark.
     sheet
         The name of a workbook's sheet, or of a variable in a MATLAB or R file.
     encoding
         Of a text file, such as "cp1252".
     delimiter
         Of a text file: one character, "tab" or "space".
+    surveys
+        Files or frames of forecasts, laid out as for `YieldPanel.from_frame`. To say what one
+        forecasts, give it as in `{"inflation": path}`.
+    averaged
+        Whether the yields are averages over each month or quarter. If it is true of daily or weekly
+        data, `frequency` takes their means.
+    value_column
+        The label of the column that holds the yields, in a table with a row per date and maturity.
+    real
+        Files or frames of the yields of inflation-indexed bonds, such as the Federal Reserve's, the
+        US Treasury's or the Bank of England's. Of a file with both kinds, the real ones are taken.
+
+    Returns
+    -------
+    YieldPanel
+        In percent a year, by date and maturity in months. Par yields stay par yields.
+
+    Raises
+    ------
+    DataError
+        If a file cannot be read or is ambiguous. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> data.yields.add_prefix("m").to_csv("yields.csv")
+    >>> ab.read_yields("yields.csv").maturities.tolist()
+    [3, 12, 36, 120]
     """
     options = Options(
         units,

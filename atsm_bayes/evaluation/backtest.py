@@ -57,22 +57,59 @@ def backtest(
     folder: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast from each date from `first_origin` to `last_origin`, with the data known by then.
+    """Score out-of-sample forecasts of yields, each made with the data known at its origin.
+
+    The benchmarks "random walk", "adaptive walk" and "Nelson-Siegel" are scored too, and with
+    several models so is their "pool".
 
     Parameters
     ----------
-    horizons, refit_every, window
-        In periods of the data. Between refits, new dates are filtered. With no `window`, the
-        sample expands.
-    method, options
-        An estimator to use in place of sampling, or one for each of some models by name, and
-        arguments for `sample` or `estimate`.
+    models
+        One, a list, or a dict by the names that they should have in the tables.
+    data
+        The whole sample. Daily or weekly yields are taken at month ends.
+    first_origin
+        The first date to forecast from, such as "2005-01". It needs 24 dates up to it.
+    last_origin
+        By default, the last date that has an outcome.
+    horizons
+        In periods of the data.
+    refit_every
+        The periods from one estimation to the next. Between them, new dates are filtered.
+    window
+        The length of a rolling sample, in periods and at least 24. By default the sample expands.
+    method
+        An estimator to use in place of sampling, or a dict of them for some models by name.
+    options
+        Arguments for `Model.sample` or `Model.estimate`, such as `{"draws": 500}`.
     paths
-        Simulated from each origin, for the scores.
+        The number simulated from each origin, for the scores.
+    seed
+        Of the random numbers. None takes a fresh one.
     executor
-        Or a number of local processes. By default, one a core. It does not change the results.
+        A number of local processes, or a `concurrent.futures.Executor`. By default, one process a
+        core. It does not change the results.
     folder
-        Finished windows are kept here, so that a backtest that was interrupted resumes.
+        Where to keep finished windows, so that a backtest that was interrupted resumes.
+    progress
+        Whether to show a progress bar, in a terminal or a notebook.
+
+    Returns
+    -------
+    Backtest
+        The scores, with tables and a plot of them.
+
+    Raises
+    ------
+    DataError
+        If the first origin is too early, or no origin has an outcome.
+    EstimationError
+        If every window of some model fails. If only some fail or do not converge, it warns.
+
+    Examples
+    --------
+    >>> result = ab.backtest(model, data, first_origin="2007-01", horizons=[1], method="ml")
+    >>> ratios = result.table(by_maturity=False)["rmse_ratio"]
     """
     # Programs may have given a model the adaptive walk's name. It then takes that rival's place.
     reserved = [name for name in (*RIVALS, _POOL) if name != ADAPTIVE]

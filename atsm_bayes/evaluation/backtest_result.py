@@ -17,8 +17,20 @@ _TESTED = {"rmse": "squared", "crps": "crps", "log_score": "log_score"}
 
 
 class Backtest:
-    """`scores` has a row for each model, origin, horizon and maturity. `windows` has one for each
-    refit, with its status. `weights` has the pool's, if there are several models."""
+    """Out-of-sample forecasts and their scores, from `backtest`.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        By model, origin, horizon and maturity. In percent a year: the `outcome`, the forecast's
+        `mean`, `q05` and `q95`, the `error`, which is outcome less mean, and the `crps`. Also the
+        `log_score`, whether the 90% band `covered` the outcome, and the `pit`.
+    windows : pandas.DataFrame
+        By model and the origin of each refit: its `status`, which is "converged", "not converged"
+        or "failed", and a `message`.
+    weights : pandas.DataFrame or None
+        By origin and horizon, each model's weight in the pool. None for a single model.
+    """
 
     def __init__(
         self, scores: pd.DataFrame, windows: pd.DataFrame, weights: pd.DataFrame | None
@@ -43,9 +55,17 @@ class Backtest:
         Returns
         -------
         pandas.DataFrame
-            By model and horizon: the RMSE and CRPS in percentage points, the log score, and the
-            coverage of 90% bands. Ratios below one are better than `against`, and the p-values are
-            of two-sided Diebold-Mariano tests.
+            By model, horizon and any maturity: the number of `origins`, `rmse` and `crps` in
+            percentage points, `log_score`, and the `coverage` of 90% bands. `rmse_ratio` and
+            `crps_ratio` are below one where the model beats `against`. `rmse_p`, `crps_p` and
+            `log_score_p` are p-values of two-sided Diebold-Mariano tests.
+
+        Raises
+        ------
+        SpecificationError
+            If `against` is not among those scored.
+        EstimationError
+            If no outcome was forecast by every model.
         """
         if against not in (models := self.scores.index.unique("model")):
             raise unknown_name("model to compare with", against, models)
@@ -76,7 +96,19 @@ class Backtest:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(levels)
 
     def pit(self, bins: int = 10) -> pd.DataFrame:
-        """The share of outcomes in each bin of the forecast's distribution. Flat is calibrated."""
+        """Histograms of the probability integral transform. Calibrated forecasts give flat ones.
+
+        Parameters
+        ----------
+        bins
+            The number of equal bins from 0 to 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By model, horizon and maturity, the share of outcomes in each bin of the forecast's
+            distribution. Columns are the bins' upper edges.
+        """
         values = self.scores["pit"].dropna()
         edges = (np.minimum(np.floor(values * whole_number("bins", bins)), bins - 1) + 1) / bins
         counts = edges.groupby(["model", "horizon", "maturity"], sort=False).value_counts(
@@ -87,7 +119,13 @@ class Backtest:
         )
 
     def plot(self) -> "Figure":
-        """PIT histograms by model and horizon, over all maturities."""
+        """Draw the histograms of `pit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One for each model and horizon, over all maturities.
+        """
         from atsm_bayes.outputs.plots.evaluation import pit_histograms
 
         return pit_histograms(self.pit())

@@ -21,7 +21,14 @@ _DRAWS = 1000
 
 
 class Comparison:
-    """Fits side by side. `scores` has each one's one-step log score by date."""
+    """Fits side by side, from `compare`.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        By date, each fit's one-step log predictive density. On dates that it was fitted to, it is
+        penalised as in WAIC, or for an estimate as in AIC.
+    """
 
     def __init__(self, fits: Mapping[str, Fit], table: pd.DataFrame, scores: pd.DataFrame) -> None:
         self._fits, self._table, self.scores = dict(fits), table, scores
@@ -30,7 +37,16 @@ class Comparison:
         return self._table.to_string(float_format="{:.2f}".format)
 
     def table(self) -> pd.DataFrame:
-        """A row for each fit: its evidence, its predictive score and its weight in the pool."""
+        """The evidence for each fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By fit: whether it `converged`; its `log_marginal_likelihood` with its `se`, and its
+            `probability` from equal prior odds, all NaN unless it is a posterior; its
+            `predictive_score`, the sum of `scores`; its `score_gap` to the best, with `gap_se`; and
+            its `pool_weight`.
+        """
         return self._table.copy()
 
     def forecast(
@@ -41,7 +57,24 @@ class Comparison:
         draws: int = 4000,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """`Fit.forecast`'s yields and macro series, mixed by the table's pool weights."""
+        """Draw from the fits' forecasts, mixed by their pool weights.
+
+        Parameters
+        ----------
+        horizon
+            In periods of the data.
+        maturities
+            In months. By default, those fitted.
+        draws
+            The number of paths in all.
+        seed
+            A whole number repeats the draws. By default they are fresh.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `Fit.forecast`, in one chain and with no `factors`.
+        """
         rng, draws = generator(seed), whole_number("draws", draws)
         own = []
         for fit in self._fits.values():
@@ -127,10 +160,35 @@ def _one_step(fit: Fit, skipped: int) -> tuple[Array, Array]:
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int | None = 0) -> Comparison:
-    """Marginal likelihoods and one-step predictive scores, for fits to the same data.
+    """Compare fits to the same data, by marginal likelihoods and one-step predictive scores.
 
-    If any model conditions on the first dates, all are made to. A fit that is not a posterior has
-    no marginal likelihood. Pool weights maximise the one-step score up to the last date.
+    If any model conditions on the first dates, all are made to. Pool weights maximise the one-step
+    score up to the last date.
+
+    Parameters
+    ----------
+    fits
+        Two or more, in a list or in a dict by the names that they should have in the table.
+    seed
+        Of the marginal likelihoods. None takes a fresh one.
+
+    Returns
+    -------
+    Comparison
+        The table, and a pooled forecast.
+
+    Raises
+    ------
+    DataError
+        If the fits differ in their dates, maturities, macro series, surveys or values.
+    SpecificationError
+        If there is only one.
+
+    Examples
+    --------
+    >>> one_factor = ab.model("gaussian", n_factors=1).estimate(data, starts=2)
+    >>> ab.compare({"two": fit, "one": one_factor}).table()["predictive_score"].idxmax()
+    'two'
     """
     named = by_name(fits, Fit, lambda fit: fit.model.name)
     if len(named) < 2:

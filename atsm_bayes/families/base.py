@@ -53,23 +53,26 @@ class _NoSettings:
 
 
 class Family(ABC):
-    """A family's equations, for given settings and a given panel.
+    """The base class of a model's equations, for given settings and a given panel.
 
-    Methods that take `values` get the data and the parameters by name, as tensors, and return
-    graphs. They may rebuild a subgraph freely: equal subgraphs are computed once.
+    A subclass defines `coords`, `parameters`, `process_arrays` and `starts`. Methods that take
+    `values` return PyTensor expressions. They may repeat a calculation freely: equal ones are
+    computed once.
 
     Attributes
     ----------
     name
         What a model's TOML file calls it. Defining a subclass with a name registers it.
-    Settings, settings
-        A frozen dataclass with a default for each setting, if there are any, and its instance.
-    panel
+    Settings
+        A frozen dataclass with a default for each setting, if there are any.
+    settings : Settings
+        Its instance, with the user's choices.
+    panel : YieldPanel
         The data, as `prepare` left them.
     n_starts
         How many of `starts` a search tries.
     n_conditioned
-        Leading dates on which the likelihood conditions.
+        The number of leading dates on which the likelihood conditions.
     process
         The class that turns `process_arrays` into dynamics, pricing and observation blocks.
     approximation
@@ -121,7 +124,21 @@ class Family(ABC):
 
     @classmethod
     def prepare(cls, settings: Any, panel: YieldPanel) -> YieldPanel:
-        """The panel as it is fitted, with only the macro series that are used. Idempotent."""
+        """Put the user's panel in the form that is fitted. A second call must change nothing.
+
+        Parameters
+        ----------
+        settings
+            An instance of `Settings`.
+        panel
+            As the user gave it.
+
+        Returns
+        -------
+        YieldPanel
+            With only the macro series that the model uses. By default it has none, and monthly or
+            quarterly continuously compounded zero yields.
+        """
         return prepare_discrete(panel).select(macro=[])
 
     @classmethod
@@ -147,11 +164,29 @@ class Family(ABC):
 
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
-        """The unknowns. One whose transform depends on others comes after them."""
+        """Declare the unknowns.
+
+        Returns
+        -------
+        sequence of Parameter
+            One whose transform depends on others comes after them.
+        """
 
     @abstractmethod
     def process_arrays(self, values: Values) -> Mapping[str, Tensor]:
-        """What the process needs to price, filter and simulate. It is stored with the fit."""
+        """The short rate, the dynamics and the errors that the parameters imply.
+
+        Parameters
+        ----------
+        values
+            The data and the parameters by name, as tensors.
+
+        Returns
+        -------
+        mapping
+            Tensors by name, in percent a year and per period, as the table for `atsm_bayes.extend`
+            lists them. Every output comes from these, and they are stored with the fit.
+        """
 
     def varied_starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]] | None:
         """Guess the few parameters that have many optima, if the family has any.
@@ -162,15 +197,34 @@ class Family(ABC):
 
     @abstractmethod
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
-        """Endless starting values drawn from the data, the best guess first.
+        """Guess the parameters from the data, for the search for modes.
 
-        A value may be wrapped in `Free`. A parameter left out starts at zero in free coordinates.
+        Parameters
+        ----------
+        rng
+            The source of any randomness in the guesses.
+
+        Returns
+        -------
+        iterator of mapping
+            Endless starting values by parameter, the best guess first. A value may be wrapped in
+            `Free`. A parameter left out starts at zero in free coordinates.
         """
 
     def log_likelihood(self, values: Values) -> Tensor:
-        """The log density of the data, with yields in percent and all constants included.
+        """The log density of the data.
 
         By default it is the Kalman filter's on the process's own blocks, which must be affine.
+
+        Parameters
+        ----------
+        values
+            The data and the parameters by name, as tensors.
+
+        Returns
+        -------
+        tensor
+            A scalar, for yields in percent and with all constants included.
         """
         return self.graph_process(values).log_likelihood(values)
 
@@ -193,16 +247,47 @@ class Family(ABC):
         return self.make_process(arrays, self.priced(values)).surveying(self.panel)
 
     def data(self) -> Labelled:
-        """The arrays that the likelihood reads from `values`."""
+        """The arrays that the likelihood reads from `values`.
+
+        Returns
+        -------
+        mapping
+            A pair of dims and an array, by name. By default, `yields` and any `macro`.
+        """
         tables = {"yields": (("date", "maturity"), self.yields)}
         return tables | ({"macro": (("date", "series"), self.macro)} if self.series else {})
 
     def derived(self, values: Values) -> Labelled:
-        """Functions of the parameters to report beside them."""
+        """Functions of the parameters, to report beside them in the summary.
+
+        Parameters
+        ----------
+        values
+            The data and the parameters by name, as tensors.
+
+        Returns
+        -------
+        mapping
+            A pair of dims and a tensor, by name. By default there are none.
+        """
         return {}
 
     def admissible(self, values: Values) -> Sequence[Tensor]:
-        """Conditions that truncate the prior, beyond bounds and transforms. Each is a wall."""
+        """Conditions that truncate the prior, beyond bounds and transforms.
+
+        The density drops to zero where one fails, which makes NUTS diverge if the posterior lies
+        near there. Prefer a bound or a transform.
+
+        Parameters
+        ----------
+        values
+            The data and the parameters by name, as tensors.
+
+        Returns
+        -------
+        sequence of tensor
+            Conditions that must all be true. By default there are none.
+        """
         return []
 
     def misfit(self, prior: Prior) -> str | None:
@@ -210,7 +295,14 @@ class Family(ABC):
         return None
 
     def blocks(self) -> Mapping[str, Sequence[str]] | None:
-        """Fixed Metropolis blocks, as selections by block name. By default, one a parameter."""
+        """Group the parameters for the Metropolis-Hastings samplers.
+
+        Returns
+        -------
+        mapping or None
+            By the name of each block, its parameters or their elements, written as for
+            `restrictions=`. None, the default, gives each parameter a block.
+        """
         return None
 
     def reduced_form(self, values: Values) -> Tensor | None:
@@ -227,12 +319,12 @@ class Family(ABC):
 
     @cached_property
     def yields(self) -> Array:
-        """Dates by maturities, in percent a year, with NaN where missing."""
+        """The yields as an array of dates by maturities, in percent a year, with NaN if missing."""
         return np.array(self.panel.yields, order="C")
 
     @cached_property
     def macro(self) -> Array:
-        """Dates by series, with no columns if there are none."""
+        """The macro series as an array of dates by series, with no columns if there are none."""
         return _macro_of(self.panel, self.series)
 
     @cached_property
@@ -256,7 +348,20 @@ class Family(ABC):
         return shared | {"series": self.series} | dict(self.coords)
 
     def require(self, *, maturities: int, dates: int) -> None:
-        """Refuse a panel that is too small for the model."""
+        """Refuse a panel that is too small for the model.
+
+        Parameters
+        ----------
+        maturities
+            The fewest maturities that it needs.
+        dates
+            The fewest dates with any yield.
+
+        Raises
+        ------
+        DataError
+            If the panel has fewer.
+        """
         observed = ~np.isnan(self.yields)
         if observed.shape[1] < maturities:
             raise DataError(

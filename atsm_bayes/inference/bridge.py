@@ -15,7 +15,15 @@ from atsm_bayes.support.types import Array
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate and its standard error."""
+    """A Monte Carlo estimate, as a named pair.
+
+    Attributes
+    ----------
+    value
+        The estimate.
+    se
+        Its standard error from simulation, in the same units.
+    """
 
     value: float
     se: float

@@ -30,20 +30,31 @@ _MOST_LISTED = 8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification:
-    """A local verdict: a distant point may still fit equally well. Print it for a report.
+    """Whether a model is locally identified. Print it for a report.
+
+    The verdict holds near one point: a distant one may still fit equally well.
 
     Attributes
     ----------
     basis
-        "reduced form", "moments" or "information matrix".
-    singular_values, tolerance
-        Of the Jacobian, with its rows and columns scaled alike, and the least that counts.
+        What the parameters are judged by: "reduced form", "moments" or "information matrix".
+    rank
+        Of its Jacobian: the number of directions in the parameters that the data can tell apart.
+    n_parameters
+        The number of free parameters.
+    singular_values
+        Of the Jacobian, with its rows and columns scaled alike, as shares of the largest.
+    tolerance
+        The least of those that counts toward the rank.
     flat_directions
-        For each, how far every parameter in it moves while the fit stays the same.
+        A Series for each: how far its parameters move together while the fit stays the same, in
+        their own units and relative to the first.
     weakest_direction
         The same for the direction that is identified least well.
     largest_root
         The modulus of the physical dynamics' largest root, per period of the data.
+    warnings
+        Reasons to doubt the verdict, such as a root near one.
     """
 
     basis: str

@@ -32,7 +32,24 @@ class Loadings(NamedTuple):
     slope: Array
 
     def at(self, states: Array) -> Array:
-        """The values: (draw, state) gives (draw, quantity), and (draw, date, state) likewise."""
+        """Evaluate the quantities.
+
+        Parameters
+        ----------
+        states
+            By draw and state, or by draw, date and state.
+
+        Returns
+        -------
+        numpy.ndarray
+            intercept + slope @ state, by draw, any date, and quantity.
+
+        Examples
+        --------
+        >>> rate = ab.extend.Loadings(np.array([[4.0]]), np.array([[[1.0, -1.0]]]))
+        >>> rate.at(np.array([[0.5, 2.0]]))
+        array([[2.5]])
+        """
         states = states[..., : self.slope.shape[-1]]  # A simulated one may remember more.
         if states.ndim == 2:
             return self.intercept + np.matvec(self.slope, states)
@@ -89,7 +106,18 @@ class Nonlinear:
         return np.stack(slopes, axis=-1) / (2 * _STEP)
 
     def at(self, states: Array) -> Array:
-        """The values: (draw, state) gives (draw, quantity), and (draw, date, state) likewise."""
+        """Evaluate the quantities.
+
+        Parameters
+        ----------
+        states
+            By draw and state, or by draw, date and state.
+
+        Returns
+        -------
+        numpy.ndarray
+            By draw, any date, and quantity.
+        """
         return self._values(states) if states.ndim == 3 else self._values(states[:, None])[:, 0]
 
     def jacobian(self, states: Array) -> Array:

@@ -27,8 +27,8 @@ class GaussianProcess(Process):
 
     Attributes
     ----------
-    pricing_class, pricing
-        `Pricing` or a subclass of it, and its instance.
+    pricing_class
+        `Pricing` or a subclass of it.
     arrays
         What the family's `process_arrays` gave. Each has a leading axis of draws, or none while a
         likelihood is being built: index them from their last axis.

@@ -52,11 +52,33 @@ def gaussian_loadings(
     cov: Tensor,
     periods: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Intercepts and loadings of the yields that mature in `periods` periods.
+    """Price zero-coupon bonds in a discrete-time Gaussian affine model, differentiably.
 
-    The short rate is rate_intercept + rate_loadings' x, and under the risk-neutral measure
-    x' = drift + transition x + N(0, cov). Rates are per-period decimals. For percent a year,
-    multiply `cov` by the period's length in months over 1200.
+    Rates are decimals per period. For percent a year, multiply `cov` by the period's length in
+    months over 1200.
+
+    Parameters
+    ----------
+    rate_intercept, rate_loadings
+        The short rate is rate_intercept + rate_loadings' x, for m factors x.
+    drift, transition, cov
+        Under the risk-neutral measure, next period's x is drift + transition x + N(0, cov).
+    periods
+        The p maturities, as whole numbers of periods.
+
+    Returns
+    -------
+    intercepts : tensor
+        (p,), in the short rate's units.
+    loadings : tensor
+        (p, m). Yields are intercepts + loadings x.
+
+    Examples
+    --------
+    >>> one = np.ones((1, 1))
+    >>> a, b = ab.ops.gaussian_loadings(0.004, [1.0], [0.0], 0.9 * one, 1e-6 * one, [1, 2])
+    >>> b.eval().ravel()
+    array([1.  , 0.95])
     """
     intercepts, slopes = BOND_RECURSION(
         rate_intercept, rate_loadings, drift, transition, cov, periods
@@ -77,31 +99,90 @@ def kalman_loglik(
     *,
     form: Form = "auto",
 ) -> Tensor:
-    """The log-likelihood of `y` (dates by series), differentiable in every argument, when
+    """The Kalman filter's log-likelihood, differentiable in every array.
+
+    The model has n dates, p series and m states:
 
         y_t     = obs_intercept + design x_t + N(0, diag(obs_var))
         x_{t+1} = state_intercept + transition x_t + N(0, state_cov)
         x_1     ~ N(initial_mean, initial_cov)
 
-    NaN in `y` is missing, and a zero in `obs_var` is an exactly observed series. The result is
-    minus infinity if an innovation variance is not positive. The `form` "auto" is the fastest that
-    keeps its digits: the series collapsed onto the state, then "standard", then "square-root".
+    Parameters
+    ----------
+    y
+        (n, p), with NaN where missing.
+    obs_intercept, design
+        (p,) and (p, m).
+    obs_var
+        The errors' variances, (p,). A zero is a series that is observed exactly.
+    state_intercept, transition, state_cov
+        (m,), (m, m) and (m, m).
+    initial_mean, initial_cov
+        Of the state on the first date, before its data are seen: (m,) and (m, m).
+    form
+        "auto" takes the fastest that is accurate: the series collapsed onto the state, then
+        "standard", then "square-root".
+
+    Returns
+    -------
+    tensor
+        A scalar, with all constants included. Minus infinity if an innovation variance is not
+        positive.
+
+    Raises
+    ------
+    SpecificationError
+        If the shapes disagree.
+
+    Examples
+    --------
+    >>> y, one = np.array([[0.3], [np.nan], [0.9]]), np.ones((1, 1))
+    >>> loglik = ab.ops.kalman_loglik(y, [0.0], one, [0.25], [0.0], 0.5 * one, one, [0.0], one)
     """
     system = (obs_intercept, design, obs_var, state_intercept, transition, state_cov)
     return _LOGLIK(y, *system, initial_mean, initial_cov, _form_code(form))
 
 
 def kalman_filter(*system: Tensor, form: Form = "auto") -> tuple[Tensor, Tensor, Tensor]:
-    """By date: the state's filtered mean and covariance, and the log density of that date's data.
+    """The state on each date, given the data up to that date. It has no gradient.
 
-    It takes the arguments of `kalman_loglik`, in order, and has no gradient.
+    Parameters
+    ----------
+    *system
+        The nine positional arguments of `kalman_loglik`, in order.
+    form
+        Of the filter: "auto", "standard" or "square-root", as in `kalman_loglik`.
+
+    Returns
+    -------
+    mean : tensor
+        (n, m), by date and state.
+    cov : tensor
+        (n, m, m).
+    log_density : tensor
+        (n,): of each date's data, given the earlier dates'.
     """
     mean, cov, log_density = _FILTER(*system, _form_code(form))
     return mean, cov, log_density
 
 
 def kalman_smoother(*system: Tensor, form: Form = "auto") -> tuple[Tensor, Tensor]:
-    """By date: the state's mean and covariance given all the data. Called as `kalman_filter` is."""
+    """The state on each date, given all the data. It has no gradient.
+
+    Parameters
+    ----------
+    *system
+        The nine positional arguments of `kalman_loglik`, in order.
+    form
+        Of the filter: "auto", "standard" or "square-root", as in `kalman_loglik`.
+
+    Returns
+    -------
+    mean : tensor
+        (n, m), by date and state.
+    cov : tensor
+        (n, m, m).
+    """
     mean, cov = _SMOOTHER(*system, _form_code(form))
     return mean, cov
 
@@ -109,8 +190,20 @@ def kalman_smoother(*system: Tensor, form: Form = "auto") -> tuple[Tensor, Tenso
 def simulation_smoother(
     *system: Tensor, state_noise: Tensor, obs_noise: Tensor, form: Form = "auto"
 ) -> Tensor:
-    """One joint draw of the state's whole path given the data. Called as `kalman_filter` is.
+    """One joint draw of the state's whole path, given all the data. It has no gradient.
 
-    The noise is standard normal, shaped like the path and like `y`.
+    Parameters
+    ----------
+    *system
+        The nine positional arguments of `kalman_loglik`, in order.
+    state_noise, obs_noise
+        Independent standard normal draws, (n, m) and (n, p). Zeros give the smoothed mean.
+    form
+        Of the filter: "auto", "standard" or "square-root", as in `kalman_loglik`.
+
+    Returns
+    -------
+    tensor
+        (n, m), by date and state.
     """
     return _SIMULATION_SMOOTHER(*system, state_noise, obs_noise, _form_code(form))

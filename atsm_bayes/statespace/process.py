@@ -89,6 +89,7 @@ class Process(ABC):
 
     @cached_property
     def pricing(self) -> Any:
+        """The instance of `pricing_class` that prices bonds under these dynamics."""
         return self.pricing_class(self.dynamics)
 
     @cached_property

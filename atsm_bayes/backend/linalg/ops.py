@@ -28,21 +28,66 @@ matmul = KernelOp(
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse and log |det|."""
+    """Invert a small matrix, differentiably.
+
+    Parameters
+    ----------
+    matrix
+        Square, (m, m).
+
+    Returns
+    -------
+    inverse : tensor
+        (m, m). NaN if the matrix is singular.
+    log_det : tensor
+        The log of the determinant's absolute value.
+    """
     inverse, log_det = _INVERT(matrix)
     return inverse, log_det
 
 
 def stationary_cov(transition: Tensor, shock_cov: Tensor) -> Tensor:
-    """The V that solves V = transition V transition' + shock_cov. NaN unless it is stable."""
+    """The unconditional covariance of a first-order vector autoregression, differentiably.
+
+    Parameters
+    ----------
+    transition
+        The autoregressive matrix, (m, m).
+    shock_cov
+        The covariance of the shocks, (m, m).
+
+    Returns
+    -------
+    tensor
+        The V that solves V = transition V transition' + shock_cov. NaN unless all the roots of
+        `transition` are inside the unit circle.
+
+    Examples
+    --------
+    >>> ab.ops.stationary_cov(np.array([[0.5]]), np.array([[0.75]])).eval()
+    array([[1.]])
+    """
     return _STATIONARY_COV(transition, shock_cov)
 
 
 def stable_matrix(free: Tensor) -> tuple[Tensor, Tensor]:
-    """Map any square matrix to one with all roots inside the unit circle; also log |Jacobian|.
+    """Map any square matrix to one whose roots are all inside the unit circle.
 
-    The map is one-to-one, and is the identity until the spectral radius is close to one. Adding
-    the log-Jacobian to a prior on the result keeps that prior, truncated to the stable set.
+    The map is one-to-one and differentiable, and is all but the identity until a root nears the
+    circle.
+
+    Parameters
+    ----------
+    free
+        Unconstrained, (m, m).
+
+    Returns
+    -------
+    matrix : tensor
+        (m, m), for a stationary autoregression.
+    log_jacobian : tensor
+        A scalar. Adding it to the log prior of `matrix` keeps that prior, truncated to the
+        stationary region.
     """
     matrix, log_jacobian = _STABLE_MATRIX(free)
     return matrix, log_jacobian

@@ -38,7 +38,7 @@ def download(
     """Fetch a publisher's latest yields, ready to fit.
 
     If a download fails, is cut short or has changed its layout, the last good copy is taken, with
-    a warning that gives its date. With no such copy, `DataError` is raised.
+    a warning that gives its date.
 
     Parameters
     ----------
@@ -65,6 +65,13 @@ def download(
     YieldPanel
         Daily, continuously compounded zero yields, in percent a year. `inferred["source"]` says
         where each file came from, and when.
+
+    Raises
+    ------
+    DataError
+        If a file cannot be downloaded or read, and there is no good copy of it.
+    SpecificationError
+        If the source or an extra is unknown.
     """
     key = folded(name).replace(" ", "-").replace("_", "-")
     if (key := ALIASES.get(key, key)) not in PUBLISHERS:

@@ -109,9 +109,15 @@ class Centred:
 
 
 class YieldMoments:
-    """Uncentred stationary moments of y = intercepts + loadings X + independent symmetric noise.
+    """Unconditional moments of yields about zero, from `ops.yield_moments`.
 
-    Each is a graph with one element a yield, built when it is asked for. The lag is `years`.
+    Each is a tensor in powers of the yields' units, with one element a yield unless it says
+    otherwise. A lag is the `years` between observations.
+
+    Attributes
+    ----------
+    mean : tensor
+        E y.
     """
 
     def __init__(
@@ -130,7 +136,13 @@ class YieldMoments:
         self.mean = intercepts + self._loadings @ factors.mean
 
     def about_mean(self) -> "YieldMoments":
-        """The moments of y - E y."""
+        """Take the moments about the mean.
+
+        Returns
+        -------
+        YieldMoments
+            Those of y - E y, so that `square` is the variance and `lag` the autocovariance.
+        """
         centred = copy.copy(self)
         centred.mean = pt.zeros(self._n)
         return centred
@@ -155,24 +167,24 @@ class YieldMoments:
 
     @property
     def square(self) -> Tensor:
-        """E y^2"""
+        """The second moment, E y^2."""
         return pt.sqr(self.mean) + self._signal_var + self._noise
 
     @property
     def cross(self) -> Tensor:
-        """E y y', a matrix"""
+        """The matrix of second moments, E y y', with a row and a column for each yield."""
         signal = self._loadings @ self._factors.moments(2) @ self._loadings.T
         return self.mean[:, None] * self.mean + signal + np.eye(self._n) * self._noise
 
     @property
     def cube(self) -> Tensor:
-        """E y^3"""
+        """The third moment, E y^3."""
         third = self._central(self._pairs, self._loadings, 3)
         return self.mean * (3 * self.square - 2 * pt.sqr(self.mean)) + third
 
     @property
     def fourth(self) -> Tensor:
-        """E y^4"""
+        """The fourth moment, E y^4."""
         central = self._central(self._pairs, self._pairs, 4)
         central += self._noise * (6 * self._signal_var + self._kurtosis * self._noise)
         mean = self.mean
@@ -180,12 +192,12 @@ class YieldMoments:
 
     @property
     def lag(self) -> Tensor:
-        """E y_t y_{t-1}"""
+        """The mean product with the yield's own lag, E y_t y_{t-1}."""
         return pt.sqr(self.mean) + self._central(self._expected_loadings, self._loadings, 2)
 
     @property
     def square_lag(self) -> Tensor:
-        """E y_t^2 y_{t-1}^2"""
+        """The same for squares, E y_t^2 y_{t-1}^2."""
         d, mean = self._factors.d, self.mean[:, None]
         # E[y_t^2 | X_{t-1}], less its mean, as a polynomial with its terms apart by degree.
         ahead = self._pairs @ self._factors.pair_ahead(self._years).reshape((d * d, -1))

@@ -34,10 +34,26 @@ BOND_RECURSION = KernelOp(
 def risk_neutral_mixture(
     risk_prices: Tensor, log_weights: Tensor, means: Tensor, covs: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The risk-neutral log weights and means of a shock u, and log E exp(-risk_prices' u).
+    """Change the measure of a shock u that is a mixture of b normals, in m dimensions.
 
-    The log discount factor is -(delta + rate_loadings' x + risk_prices' u), so the short rate's
-    intercept is delta less the last result. The covariances are the same under both measures.
+    The log discount factor is -(delta + rate_loadings' x + risk_prices' u). The covariances are the
+    same under both measures.
+
+    Parameters
+    ----------
+    risk_prices
+        (m,), per unit of the shock.
+    log_weights, means, covs
+        Of the components under the physical measure: (b,), (b, m) and (b, m, m).
+
+    Returns
+    -------
+    log_weights : tensor
+        (b,), risk-neutral.
+    means : tensor
+        (b, m), risk-neutral.
+    log_total : tensor
+        log E exp(-risk_prices' u). The short rate's intercept is delta less this.
     """
     exposure = (pt.as_tensor(covs) * risk_prices).sum(axis=-1)
     tilted = log_weights + ((exposure / 2 - means) * risk_prices).sum(axis=-1)
@@ -55,11 +71,26 @@ def mixture_loadings(
     covs: Tensor,
     periods: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Intercepts and loadings of the yields that mature in `periods` periods.
+    """Price zero-coupon bonds when shocks are a mixture of normals, differentiably.
 
-    The short rate is rate_intercept + rate_loadings' x, in decimals per period. Under the
-    risk-neutral measure, x' = transition x + N(means[b], covs[b]) with probability
-    exp(log_weights[b]). With `risk_neutral_mixture`, this is Lemke's (2005) proposition 3.1.
+    With `risk_neutral_mixture`, this is Lemke's (2005) proposition 3.1.
+
+    Parameters
+    ----------
+    rate_intercept, rate_loadings
+        The short rate is rate_intercept + rate_loadings' x, in decimals per period, for m factors.
+    transition, log_weights, means, covs
+        Under the risk-neutral measure, next period's x is transition x + `N(means[b], covs[b])`,
+        with probability `exp(log_weights[b])`.
+    periods
+        The p maturities, as whole numbers of periods.
+
+    Returns
+    -------
+    intercepts : tensor
+        (p,), in decimals per period.
+    loadings : tensor
+        (p, m). Yields are intercepts + loadings x.
     """
     shocks = (transition, log_weights, means, covs)
     intercepts, slopes = BOND_RECURSION(rate_intercept, rate_loadings, *shocks, periods)
@@ -90,15 +121,38 @@ def mixture_loglik(
     *,
     degree: int = 1,
 ) -> Tensor:
-    """The log-likelihood of `y` (dates by series) by AMF(degree), differentiable throughout, when
+    """The log-likelihood by the approximate mixture filter, differentiable in every array.
+
+    The model has n dates, p series, m states and b components:
 
         y_t = obs_intercept + design x_t + N(0, diag(obs_var))
         x_t = transition x_{t-1} + N(means[b], covs[b]), with probability exp(log_weights[b])
-        x_0 ~ N(start_mean, start_cov), on the date before the first
+        x_0 ~ N(start_mean, start_cov)
 
-    The filter follows every path of components over the last `degree` dates, so it is exact when
-    that is the number of dates. NaN in `y` is missing, and a zero in `obs_var` is an exactly
-    observed series. The result is minus infinity if an innovation variance is not positive.
+    Parameters
+    ----------
+    y, obs_intercept, design, obs_var
+        As in `kalman_loglik`.
+    transition
+        (m, m).
+    log_weights, means, covs
+        Of the shocks' components: (b,), (b, m) and (b, m, m).
+    start_mean, start_cov
+        Of the state on the date before the first: (m,) and (m, m).
+    degree
+        The filter follows every path of components over this many dates, so it is exact when that
+        is n.
+
+    Returns
+    -------
+    tensor
+        A scalar, with all constants included. Minus infinity if an innovation variance is not
+        positive.
+
+    Raises
+    ------
+    LimitError
+        If the work, which grows as b to the power of `degree`, would be too great.
     """
     shocks = (transition, log_weights, means, covs)
     system = (y, obs_intercept, design, obs_var, *shocks, start_mean, start_cov)
@@ -106,10 +160,25 @@ def mixture_loglik(
 
 
 def mixture_filter(*system: Tensor, degree: int = 1) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """By date: the state's filtered mean and covariance, the log density of that date's data, and
-    the filtered probability of each component.
+    """The state and the shock's component on each date, given the data so far. It has no gradient.
 
-    It takes the arguments of `mixture_loglik`, in order, and has no gradient.
+    Parameters
+    ----------
+    *system
+        The ten positional arguments of `mixture_loglik`, in order.
+    degree
+        As in `mixture_loglik`.
+
+    Returns
+    -------
+    mean : tensor
+        (n, m), by date and state.
+    cov : tensor
+        (n, m, m).
+    log_density : tensor
+        (n,): of each date's data, given the earlier dates'.
+    probability : tensor
+        (n, b), by date and component.
     """
     mean, cov, log_density, probability = _within_limits(_FILTER, system, degree)
     return mean, cov, log_density, probability

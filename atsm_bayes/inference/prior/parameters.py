@@ -18,20 +18,29 @@ FREE = np.nan
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """An array whose elements are independent under the prior, before truncation.
+    """An unknown array of a family. Its elements are independent under the prior, until truncated.
 
-    Attributes
+    Parameters
     ----------
+    name
+        By which the prior, `values` and the summary know it.
+    dims
+        The names of its axes: "maturity", "series" or keys of the family's `coords`. A scalar has
+        none.
     lower, upper
-        Open bounds, element by element.
+        Open bounds, element by element. By default there are none.
     transform
-        For a constraint that ties elements together, in place of bounds.
+        `Ordered` or `Stable`, for a constraint that ties elements together, in place of bounds.
     pattern
-        What identifies the model: a number where an element is fixed, NaN where it is free.
-        A transform must leave the fixed elements as they are.
+        What identifies the model: a number where an element is fixed, NaN where it is free. A
+        transform must leave the fixed elements as they are.
     centre, unit
         A typical value and spread. They scale the free coordinates of unbounded elements, and a
         prior entry marked `standardised` describes (parameter - centre) / unit.
+
+    Examples
+    --------
+    >>> error_sd = ab.extend.Parameter("error_sd", ("maturity",), lower=0.0)
     """
 
     name: str
@@ -46,13 +55,37 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Free:
-    """A starting value given in a parameter's free coordinates, before its transform."""
+    """A starting value that is given before the parameter's bounds or transform are applied.
+
+    Parameters
+    ----------
+    coordinates
+        The unconstrained values on which samplers and optimisers work.
+    """
 
     coordinates: ArrayLike
 
 
 def triangular(size: int, *, diagonal: float = FREE) -> np.ndarray:
-    """The pattern of a lower triangular matrix. A `diagonal` that is not NaN is fixed."""
+    """The `pattern` of a lower triangular `Parameter`, such as a Cholesky factor.
+
+    Parameters
+    ----------
+    size
+        The number of rows and of columns.
+    diagonal
+        The value at which to fix the diagonal. NaN leaves it free.
+
+    Returns
+    -------
+    numpy.ndarray
+        (size, size): zero above the diagonal, and NaN where an element is free.
+
+    Examples
+    --------
+    >>> ab.extend.triangular(2, diagonal=1.0).tolist()
+    [[1.0, 0.0], [nan, 1.0]]
+    """
     pattern = np.where(np.tri(size), FREE, 0.0)
     np.fill_diagonal(pattern, diagonal)
     return pattern

@@ -21,7 +21,10 @@ _MATRIX_PARTS = {"diagonal", "off_diagonal"}
 
 
 class Prior:
-    """Immutable. Each entry names a distribution and gives its arguments; see docs/priors.md."""
+    """A distribution for each parameter of a model. It never changes.
+
+    Get one from `Model.prior` or `Model.elicit`, and print it to see the distributions.
+    """
 
     def __init__(
         self, name: str, description: str, entries: Mapping[str, Any], family: str
@@ -31,7 +34,7 @@ class Prior:
 
     @property
     def name(self) -> str:
-        """Its file's, and whether it was changed."""
+        """The name of its file, with a remark if it has been changed."""
         return self._name
 
     @property
@@ -45,7 +48,7 @@ class Prior:
 
     @property
     def entries(self) -> dict[str, dict[str, Any]]:
-        """A copy of each parameter's entry."""
+        """A copy of each parameter's entry: its `distribution`, arguments and any `reason`."""
         return copy.deepcopy(self._entries)
 
     def updated(self, changes: Mapping[str, Any], name: str, description: str) -> "Prior":
@@ -61,7 +64,24 @@ class Prior:
         return Prior(name, description, entries, self._family)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a TOML file that `model(prior=path)` reads. It replaces any file at `path`."""
+        """Write the prior as a TOML file, to edit or to give to `model` as `prior=`.
+
+        Parameters
+        ----------
+        path
+            Any file there is replaced.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> model.prior.save("prior.toml")
+        >>> ab.model("gaussian", n_factors=2, prior="prior.toml").prior == model.prior
+        True
+        """
         table = {"family": self._family, "description": self._description} | self._entries
         with replacing(path) as temporary:
             temporary.write_text(tomli_w.dumps(table), encoding="utf-8")

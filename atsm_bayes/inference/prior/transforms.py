@@ -61,7 +61,15 @@ def unbounded(value: Tensor, lower: Any, upper: Any) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Ordered(Transform):
-    """A vector whose elements rise, or fall, strictly within optional bounds."""
+    """The `transform` of a vector whose elements rise, or fall, strictly.
+
+    Parameters
+    ----------
+    lower, upper
+        Open bounds on all the elements. None is no bound.
+    descending
+        Whether they fall.
+    """
 
     lower: float | None = None
     upper: float | None = None
@@ -90,10 +98,16 @@ class Ordered(Transform):
 
 @dataclass(frozen=True, eq=False)
 class Stable(Transform):
-    """A square matrix whose roots lie inside the unit circle.
+    """The `transform` of a square matrix whose roots lie inside the unit circle.
 
-    With `through`, a function that gives (offset, scale), it is offset + scale * parameter, element
-    by element, that is stable. The free coordinates are then that matrix's, not the parameter's.
+    Parameters
+    ----------
+    through
+        A function from the values declared earlier to (offset, scale). It is then offset + scale *
+        parameter, element by element, that is stable, and the free coordinates are that matrix's.
+    n_free
+        The number of free elements, if the others are fixed at zero. By default all are free.
+        Restrictions set it themselves.
     """
 
     through: Callable[[Values], tuple[Tensor, Tensor]] | None = None

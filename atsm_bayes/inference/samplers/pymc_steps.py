@@ -137,7 +137,10 @@ def _groups(blocks: Any, positions: dict[Any, Indices], model: pm.Model) -> list
 
 
 class TailoredMetropolis(_BlockStep):
-    """Multivariate-t proposals from each block's conditional mode and curvature.
+    """Metropolis-Hastings with multivariate-t proposals from each block's mode and curvature.
+
+    Pass it to `pm.sample` as `step`. The sample statistics `accepted_1`, `accepted_2` and so on are
+    by block.
 
     Parameters
     ----------
@@ -147,15 +150,20 @@ class TailoredMetropolis(_BlockStep):
         "fixed" for one a variable, "random" for new ones each sweep, or lists of variables or of
         positions in the flattened variables.
     tailoring
-        Find the mode by "newton" steps or by simulated "annealing".
+        Find the block's conditional mode by "newton" steps or by simulated "annealing".
     df
         The proposal's degrees of freedom.
     annealing
         Changes to temperature, cooling, stages, initial_length, growth or step_variance.
     decorrelate
         Move later blocks along their regression on the block that is updated.
+    **pymc_options
+        As for PyMC's own steps: `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
-    The sample statistics `accepted_1`, `accepted_2` and so on are by block.
+    Raises
+    ------
+    SpecificationError
+        If a variable is discrete, or the blocks do not name each element once.
     """
 
     name = "tailored_metropolis"
@@ -179,9 +187,22 @@ class TailoredMetropolis(_BlockStep):
 
 
 class BlockRandomWalk(_BlockStep):
-    """A normal random walk in each block, of covariance `scale` times the inverse curvature.
+    """Random-walk Metropolis with normal steps in each block, for `pm.sample` as `step`.
 
-    With no `scale` it is tuned. The other arguments are those of `TailoredMetropolis`.
+    Parameters
+    ----------
+    vars, blocks
+        As in `TailoredMetropolis`.
+    scale
+        The steps' covariance, as a multiple of the block's inverse curvature. By default it is
+        tuned until about three steps in ten are accepted.
+    decorrelate, **pymc_options
+        As in `TailoredMetropolis`.
+
+    Raises
+    ------
+    SpecificationError
+        If a variable is discrete, or the blocks do not name each element once.
     """
 
     name = "block_random_walk"

@@ -45,10 +45,30 @@ def quantile_array(draws: xr.DataArray, levels: Sequence[float] = LEVELS) -> xr.
 
 
 def quantiles(draws: xr.DataArray, levels: Sequence[float] | float = LEVELS) -> pd.DataFrame:
-    """The mean and quantiles of any output's variable, with a row a date, maturity and so on.
+    """Summarise draws as a table of their mean and quantiles, for credible bands.
 
-    For example `quantiles(fit.forecast(12)["yields"])` has the columns mean, q05, q25, q50, q75
-    and q95.
+    Parameters
+    ----------
+    draws
+        One variable of an output, such as `fit.forecast()["yields"]`.
+    levels
+        Probabilities from 0 to 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        In the variable's units, with a row for each date, maturity and whatever other dims it has
+        beside chain and draw. The columns are `mean` and one for each level, such as `q05`.
+
+    Raises
+    ------
+    SpecificationError
+        If given a whole Dataset, or a variable that has neither chain nor draw.
+
+    Examples
+    --------
+    >>> list(ab.quantiles(fit.term_premium()["term_premium"], [0.16, 0.84]))
+    ['mean', 'q16', 'q84']
     """
     if not isinstance(draws, xr.DataArray):
         raise SpecificationError("Give one variable of an output, such as forecast['yields'].")

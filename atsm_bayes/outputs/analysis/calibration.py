@@ -38,8 +38,17 @@ _BATCH = 10
 
 
 class Calibration:
-    """`ranks` has each replication's ranks, scaled to lie from 0 to 1. `replications` has each
-    one's least bulk ESS, its share of divergent draws, and why it failed if it did."""
+    """The result of simulation-based calibration.
+
+    Attributes
+    ----------
+    ranks : pandas.DataFrame
+        By replication, the true value's rank among the draws, from 0 to 1. There is a column for
+        each parameter, the log-likelihood, the 10-year premium and a forecast.
+    replications : pandas.DataFrame
+        By replication: the least `ess_bulk`, the share of `divergent` draws, and the reason for any
+        `failure`.
+    """
 
     def __init__(self, ranks: pd.DataFrame, replications: pd.DataFrame) -> None:
         self.ranks, self.replications = ranks, replications
@@ -49,10 +58,16 @@ class Calibration:
         return f"<Calibration: {verdict}, on {len(self.ranks)} replications>"
 
     def table(self) -> pd.DataFrame:
-        """By quantity: the mean rank, the coverage of 90% intervals, and a p-value for uniformity.
+        """Test each quantity's ranks for uniformity.
 
         The p-value is the smaller, doubled, of Kolmogorov-Smirnov tests on the ranks, which see a
         shift, and on their distances from one half, which see a wrong spread.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By quantity: `mean_rank`, which should be near 0.5, the `coverage` of 90% intervals, and
+            the `p_value`.
         """
         folded = (2 * self.ranks - 1).abs()
         tests = (stats.kstest(table, "uniform").pvalue for table in (self.ranks, folded))
@@ -65,7 +80,13 @@ class Calibration:
         return bool(self.table()["p_value"].min() * self.ranks.shape[1] > _LEVEL)
 
     def plot(self) -> "Figure":
-        """A rank histogram for each quantity, with the range that chance allows."""
+        """Draw the ranks.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A histogram for each quantity, with the range that chance allows.
+        """
         return find_method("plot", _PLOT, "ranks", {})(self.ranks)
 
 

@@ -22,10 +22,14 @@ _PLOT = {"prior": "atsm_bayes.outputs.plots.prior:prior_predictive"}
 
 
 class PriorPredictive:
-    """Draws from the truncated prior, each with a simulated sample on the panel's dates.
+    """Draws from the prior, each with a simulated sample on the panel's dates.
 
-    `idata` has the groups `prior`, of parameters, and `prior_predictive`: yields, factors, any
-    macro series, mean_curve, term_premium, sharpe_ratio, mean_short_rate, mean_spread, half_life.
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The group `prior` has the parameters. `prior_predictive` has `yields`, `factors`, any
+        `macro`, `mean_curve`, `term_premium`, `sharpe_ratio`, `mean_short_rate`, `mean_spread` and
+        `half_life`, in the units of `summary`.
     """
 
     def __init__(self, idata: xr.DataTree) -> None:
@@ -41,27 +45,49 @@ class PriorPredictive:
 
     @property
     def probability_upward_slope(self) -> float:
-        """That the mean curve is higher at the longest maturity than at the shortest."""
+        """The probability that the long-run mean curve ends higher than it starts."""
         curve = self._simulated["mean_curve"]
         return float((curve.isel(maturity=-1) > curve.isel(maturity=0)).mean())
 
     @property
     def probability_negative(self) -> float:
-        """That a yield is negative, at a date and a maturity taken at random."""
+        """The probability that a yield is negative, at a date and a maturity taken at random."""
         return float((self._simulated["yields"] < 0).mean())
 
     def surface(self) -> pd.DataFrame:
-        """Quantiles of yields by date and maturity, and the probability that each is negative."""
+        """The distribution of yields that the prior implies.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By date and maturity: the columns of `quantiles`, in percent a year, and
+            `probability_negative`.
+        """
         yields = self._simulated["yields"]
         negative = (yields < 0).mean(("chain", "draw")).to_series()
         return quantiles(yields).assign(probability_negative=negative)
 
     def mean_curve(self) -> pd.DataFrame:
-        """Quantiles of the long-run mean yield, by maturity."""
+        """The distribution of the long-run mean yield curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By maturity in months: the columns of `quantiles`, in percent a year.
+        """
         return quantiles(self._simulated["mean_curve"])
 
     def summary(self) -> pd.DataFrame:
-        """Quantiles of the economic features, and the two probabilities in the column mean."""
+        """What the prior says of rates, persistence and risk premia.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `quantiles`, with a row for each feature: those that `Model.elicit`
+            takes, in its units, and each sample's mean and sd of the term premium, in percent a
+            year, and of the annualised Sharpe ratio. These are of the 10-year bond, or of the
+            longest if that is shorter. The two probabilities are in the column `mean`.
+        """
         simulated = self._simulated
         long_run = "mean_short_rate", "mean_spread", "half_life", "mean_inflation", "mean_real_rate"
         features = {name: simulated[name] for name in long_run if name in simulated}
@@ -74,7 +100,13 @@ class PriorPredictive:
         return table.rename_axis("feature")
 
     def plot(self) -> "Figure":
-        """The quantile surfaces, the mean curve, the term premium and the Sharpe ratio."""
+        """Draw the quantiles of yields, the mean curve, the term premium and the Sharpe ratio.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each.
+        """
         return find_method("plot", _PLOT, "prior", {})(self)
 
 

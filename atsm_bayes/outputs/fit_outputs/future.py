@@ -28,17 +28,44 @@ class FutureOutputs(FitRecord):
         draws: int | None = None,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """Predictive draws of `yields`, `factors` and any `macro` series, `horizon` periods ahead.
+        """Draw future yields from the predictive density, or under a scenario.
 
-        They carry the uncertainty in parameters, in today's state, in shocks and in measurement.
-        `draws` is the number of paths a chain: by default one a draw, or 2,000 for a lone estimate.
+        The draws carry the uncertainty in the parameters, today's state, shocks and measurement.
 
-        `given` makes it a scenario: paths by maturity, spread or macro series, such as
-        `{3: [4.0, 4.25], "120-3": {12: 0.0}, "inflation": 2.0}`.
+        Parameters
+        ----------
+        horizon
+            In periods of the data.
+        maturities
+            In months. By default, those fitted.
+        given
+            A scenario: paths in percent, by maturity, spread such as "120-3", or macro series. A
+            path is one number for every period, a list from the next period with None where it is
+            free, a dict by horizon, or a Series on the forecast's dates.
+        draws
+            Paths for each chain. By default one for each draw, or 2,000 for a lone estimate.
+        seed
+            A whole number repeats the draws. By default they are fresh.
 
-        A model of real yields adds `annual_inflation`, the percent change in prices over a year,
-        and `average_inflation`, their yearly change from the latest index on. Both are dated by
-        their publication.
+        Returns
+        -------
+        xarray.Dataset
+            By horizon from 1, with its `date`: `yields` by maturity, in percent a year, `factors`
+            by factor, and any `macro` by series, in their own units. A model of real yields adds
+            `annual_inflation`, the percent change in prices over a year, and `average_inflation`,
+            their yearly change from the latest index on. Both are dated by their publication.
+
+        Raises
+        ------
+        SpecificationError
+            If the scenario names what the fit does not have, or cannot be met.
+
+        Examples
+        --------
+        >>> fan = ab.quantiles(fit.forecast(12, seed=1)["yields"])
+        >>> scenario = fit.forecast(12, given={3: [3.0, 2.75], "120-3": {12: 0.0}}, seed=1)
+        >>> scenario["yields"].dims
+        ('chain', 'draw', 'horizon', 'maturity')
         """
         rng = generator(seed)
         if given is None:
@@ -57,10 +84,39 @@ class FutureOutputs(FitRecord):
         given: Mapping[Any, Any] | None = None,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """The chance of an event `at` each horizon, and at least once `by` it.
+        """The probability that a yield, a spread or a macro series lies beyond a level.
 
-        `quantity` is named as in a scenario, so inversion is `probability("120-3", below=0)`.
-        With a model of real yields, deflation is `probability("annual_inflation", below=0)`.
+        Parameters
+        ----------
+        quantity
+            A maturity in months, a spread such as "120-3", or a macro series. A model of real
+            yields also takes "annual_inflation" and "average_inflation".
+        below, above
+            The level, in the quantity's units: percent for yields. With both, the event is to lie
+            between them.
+        horizon
+            In periods of the data.
+        given
+            A scenario, as in `forecast`.
+        seed
+            Of the random numbers. None takes a fresh one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each horizon from 1: its `date`, and the probability of the event `at` that
+            date, and at least once `by` it.
+
+        Raises
+        ------
+        SpecificationError
+            If the quantity is unknown, no level is given, or `above` is not less than `below`.
+
+        Examples
+        --------
+        The chance that the curve inverts within a year:
+
+        >>> chance = fit.probability("120-3", below=0).loc[12, "by"]
         """
         series, quoted = self._draws.process.series, QUOTED if prices_real(self._draws) else ()
         weights = parse_quantity(quantity, [*series, *quoted])
@@ -90,6 +146,15 @@ class FutureOutputs(FitRecord):
         xarray.Dataset
             In percent a year: the `mean` by horizon from 0, and its `long_run` level. A model with
             a lower bound adds the `mode`, which is the most likely path.
+
+        Raises
+        ------
+        SpecificationError
+            If `date` is outside the fit's dates.
+
+        Examples
+        --------
+        >>> path = ab.quantiles(fit.expected_path(24, date="2003-06")["mean"])
         """
         return short_rate.expected_path(self._draws, horizon, date, dynamics)
 
@@ -118,8 +183,10 @@ class FutureOutputs(FitRecord):
             How many periods to wait. Twenty years by default.
         dynamics
             "physical", "forecasters" or "risk-neutral".
-        draws, seed
-            As in `forecast`.
+        draws
+            Paths for each chain, as in `forecast`.
+        seed
+            Of the random numbers. None takes a fresh one.
 
         Returns
         -------
@@ -127,6 +194,11 @@ class FutureOutputs(FitRecord):
             The `months` until lift-off: zero if the rate is above already, and infinite if it does
             not come within the horizon, so quote the median. `lifted` says by horizon whether it
             has come, and its mean over the draws is the probability.
+
+        Raises
+        ------
+        SpecificationError
+            If the model has no lower bound, or `date` is outside the fit's dates.
         """
         options = threshold, date, hold, horizon, dynamics, draws
         return short_rate.liftoff(self._draws, *options, generator(seed))
@@ -140,11 +212,31 @@ class FutureOutputs(FitRecord):
         order: Sequence[str] | None = None,
         date: Any = None,
     ) -> xr.Dataset:
-        """Of `yields`, `term_premium` and any `macro` series, to a typical shock to each factor.
+        """Impulse responses to a shock of one standard deviation to each factor.
 
-        `shocks` is "orthogonalised", with the factors in `order` first, or "generalised". Where
-        yields are not affine, as near a lower bound, responses start from the state on `date`,
-        such as "2012-12", or by default on the last.
+        Parameters
+        ----------
+        horizon
+            In periods of the data.
+        maturities
+            In months. By default, those fitted.
+        shocks
+            "orthogonalised" for a Cholesky ordering, or "generalised", which needs no order.
+        order
+            The names of the factors to put first. The rest keep the model's order.
+        date
+            The state to start from, such as "2012-12". By default the last. It matters only where
+            yields are not affine, as near a lower bound.
+
+        Returns
+        -------
+        xarray.Dataset
+            `yields` and `term_premium` by horizon from 0, maturity and shock, in percentage points.
+            Any `macro` is by horizon, series and shock, in the series' own units.
+
+        Examples
+        --------
+        >>> to_slope = fit.responses(24, order=["slope"])["yields"].sel(shock="slope")
         """
         return responses.responses(self._draws, horizon, maturities, shocks, order, date)
 
@@ -156,8 +248,26 @@ class FutureOutputs(FitRecord):
         shocks: str = "orthogonalised",
         order: Sequence[str] | None = None,
     ) -> xr.Dataset:
-        """Each shock's share of the forecast variance of the variables in `responses`.
+        """Each shock's share of the forecast error variance, leaving out measurement error.
 
-        Measurement error is left out. Generalised shares overlap, so they need not sum to one.
+        Parameters
+        ----------
+        horizon
+            In periods of the data.
+        maturities
+            In months. By default, those fitted.
+        shocks, order
+            As in `responses`. Generalised shares overlap, so they need not sum to one.
+
+        Returns
+        -------
+        xarray.Dataset
+            Shares from 0 to 1. `yields` and `term_premium` are by horizon from 1, maturity and
+            shock, and any `macro` by horizon, series and shock.
+
+        Raises
+        ------
+        SpecificationError
+            If yields are not affine in the factors, as with a lower bound.
         """
         return responses.variance_decomposition(self._draws, horizon, maturities, shocks, order)

@@ -72,7 +72,11 @@ class FitRecord(ABC):
 
     @property
     def data(self) -> YieldPanel:
-        """The panel as it was fitted: continuous zero yields, and the macro series used."""
+        """The panel as it was fitted, with any dates that `update` has added.
+
+        Yields are continuously compounded zero yields, or forward rates if those were given, in
+        percent a year. It has only the macro series that the model uses.
+        """
         return self._draws.panel
 
     @property
@@ -87,7 +91,7 @@ class FitRecord(ABC):
 
     @property
     def converged(self) -> bool:
-        """When False, `problems` says why."""
+        """Whether the fit passed its checks of convergence. When False, `problems` says why."""
         return not self._problems
 
     @property
@@ -97,7 +101,12 @@ class FitRecord(ABC):
 
     @property
     def details(self) -> dict[str, Any]:
-        """What the method found on the way, such as the table "modes" or "optima"."""
+        """A copy of what the method found on the way, by name.
+
+        Every fit has `n_parameters`, `n_dates`, `n_conditioned`, `fitted_until`, `seed` and
+        `seconds`. The manual's page on outputs lists the rest, such as the tables "modes" and
+        "optima".
+        """
         return copy.deepcopy(self._details)
 
     @property
@@ -107,12 +116,12 @@ class FitRecord(ABC):
 
     @property
     def aic(self) -> float | None:
-        """2 k - 2 loglik, for k free parameters."""
+        """Akaike's criterion, 2 k - 2 `loglik` for k free parameters. None with no `loglik`."""
         return self._criterion(2.0)
 
     @property
     def bic(self) -> float | None:
-        """k log(dates) - 2 loglik."""
+        """Schwarz's criterion, k log(dates) - 2 `loglik`. None with no `loglik`."""
         return self._criterion(float(np.log(self._details["n_dates"])))
 
     def _criterion(self, penalty: float) -> float | None:
@@ -120,9 +129,14 @@ class FitRecord(ABC):
         return None if self.loglik is None else penalty * size - 2 * self.loglik
 
     def summary(self) -> pd.DataFrame:
-        """A row for each scalar parameter that is not fixed, and for each derived quantity.
+        """A table of the parameters.
 
-        A posterior has mean, sd, quantiles, ess_bulk, ess_tail, r_hat and inefficiency. An
-        estimate has estimate and se.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar parameter that is not fixed, and for each derived quantity, in the
+            units of the family's page. Draws give `mean`, `sd`, `q05`, `median`, `q95`, `ess_bulk`,
+            `ess_tail`, `r_hat` and `inefficiency`. An estimate gives `estimate` and `se`, and with
+            a bootstrap `bootstrap_se`, `q05` and `q95`.
         """
         return self._summary.copy()

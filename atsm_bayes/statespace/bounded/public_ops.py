@@ -50,6 +50,11 @@ def bounded_curve(
     -------
     tuple of tensors
         The curve by Wu and Xia's (2016) formula, for `bounded_rates` and `extended_loglik`.
+
+    Raises
+    ------
+    SpecificationError
+        If the length of `rate_loadings` is not known, or a maturity is not whole periods.
     """
     if quote not in ("yield", "forward"):
         raise unknown_name("quote", quote, ("yield", "forward"))
