@@ -72,6 +72,17 @@ def _members(kind):
     return sorted(name for name in names if not name.startswith("_"))
 
 
+def is_constructed(path):
+    return path.startswith(CONSTRUCTED) and path not in SUBCLASSED
+
+
+def members_of(path, listed):
+    """A class's public members: those listed, or else its own. A step's are PyMC's."""
+    if ".steps." in path:
+        return []
+    return _members(pkgutil.resolve_name(path)) if listed is None else listed
+
+
 def _python():
     for home, members in sorted(documented().items(), key=lambda item: public_name(item[0])):
         thing, path = pkgutil.resolve_name(home), public_name(home)
@@ -82,12 +93,8 @@ def _python():
         elif issubclass(thing, Exception):
             yield f"class {path}: {', '.join(base.__name__ for base in thing.__bases__)}"
         else:
-            called = path.startswith(CONSTRUCTED) and path not in SUBCLASSED
-            yield f"class {path}{_signature(thing) if called else ''}"
-            # A step's members are PyMC's.
-            for name in (
-                () if ".steps." in path else _members(thing) if members is None else members
-            ):
+            yield f"class {path}{_signature(thing) if is_constructed(home) else ''}"
+            for name in members_of(home, members):
                 member = getattr(thing, name, None)
                 yield f"  {name}{_signature(member) if _is_method(member) else ''}"
 
