@@ -27,8 +27,8 @@ def _give_up(error: Exception) -> None:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         notify(
             f"The library's own way of compiling failed on this platform ({cause}), so it uses "
-            "plain numba. Results are the same but for rounding, and every run will take longer "
-            "to start. Please report this, with your platform and version of numba."
+            "plain numba. Every run will take longer to start, and a seed may give other draws. "
+            "Please report this, with your platform and version of numba."
         )
 
 
