@@ -1,10 +1,8 @@
 """Model: a family with its settings, prior and restrictions, ready to meet data."""
 
-import copy
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -15,7 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from atsm_bayes.api.assembly import fit_fields
 from atsm_bayes.api.fit import Fit
-from atsm_bayes.api.specification import Specification, specify
+from atsm_bayes.api.model_studies import ModelStudies
+from atsm_bayes.api.specification import specify
 from atsm_bayes.api.storage import read_fit
 from atsm_bayes.api.trace import read_trace
 from atsm_bayes.data import YieldPanel
@@ -24,12 +23,10 @@ from atsm_bayes.inference.estimators import METHODS
 from atsm_bayes.inference.prior.spec import Prior
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
-from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, SAMPLERS
+from atsm_bayes.inference.samplers import DEFAULT_LENGTHS
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.metropolis import block_table
-from atsm_bayes.outputs.analysis.elicitation import elicit
-from atsm_bayes.outputs.analysis.prior_predictive import PriorPredictive, prior_predictive
-from atsm_bayes.support.checks import chosen_seed, generator, run_lengths, whole_number
+from atsm_bayes.support.checks import chosen_seed, run_lengths
 from atsm_bayes.support.limits import check_limit
 from atsm_bayes.support.lookup import find_method
 from atsm_bayes.support.parallel import using
@@ -37,8 +34,6 @@ from atsm_bayes.support.parallel import using
 if TYPE_CHECKING:
     import pymc as pm
 
-    from atsm_bayes.inference.identification import Identification
-    from atsm_bayes.outputs.analysis.calibration import Calibration
     from atsm_bayes.support.types import Tensor
 
 _SAMPLING = {"sampler", "draws", "tune", "chains"}
@@ -51,49 +46,68 @@ def model(
     restrictions: Mapping[str, float | str] | None = None,
     **settings: Any,
 ) -> "Model":
-    """A model from the zoo, from a TOML file, or of a family of your own.
+    """Choose a term structure model, with its prior and any restrictions.
 
     Parameters
     ----------
+    name
+        One of `zoo()`, the path of a model's TOML file, or a subclass of `extend.Family`.
     prior
-        A prior's name or path, or changes to the default by parameter, such as
-        `{"mean_short_rate": {"mu": 2.0}}`.
+        A prior's name or path, what `Model.elicit` returned, or changes by parameter, such as
+        `{"mean_short_rate": {"mu": 2.0}}`. By default, the model's own.
     restrictions
-        Elements to fix or tie, such as `{"Lambda[slope, :]": 0}`.
+        Elements to fix at a number or to tie to another, such as `{"Lambda[slope, :]": 0}`. Their
+        names are checked once the model meets data.
     **settings
-        The family's own, such as `n_factors=4`.
+        The family's own, such as `n_factors=4`. Each family's page lists them.
+
+    Returns
+    -------
+    Model
+        Ready to `sample` or `estimate` on a panel.
+
+    Raises
+    ------
+    SpecificationError
+        If the model, the prior or a setting is unknown or invalid.
+
+    Examples
+    --------
+    >>> ab.model("gaussian", n_factors=4, prior={"mean_short_rate": {"mu": 2.0}}).name
+    'gaussian'
     """
     return Model(specify(name, prior, restrictions, settings))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote, in this or any earlier version."""
+    """Read a saved fit.
+
+    Parameters
+    ----------
+    path
+        A file that `Fit.save` or `atsm fit` wrote, in this or any earlier version.
+
+    Returns
+    -------
+    Fit
+        With its model, its data and every output.
+
+    Raises
+    ------
+    StorageError
+        If the file is missing, damaged, not a fit, or in a later version's format.
+    """
     specification, fields = read_fit(path)
     return Fit(_model=Model(specification), **fields)
 
 
-class Model:
-    """Immutable. Make one with `atsm_bayes.model`."""
+class Model(ModelStudies):
+    """A term structure model with its settings, prior and restrictions, but no data.
 
-    __slots__ = ("_specification",)
+    Make one with `atsm_bayes.model`. It never changes, so it can be fitted to many panels.
+    """
 
-    def __init__(self, specification: Specification) -> None:
-        self._specification = specification
-
-    @property
-    def name(self) -> str:
-        """Its name in the zoo, or its file's."""
-        return self._specification.name
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """A copy of every setting, defaults included."""
-        return copy.deepcopy(self._specification.settings)
-
-    @property
-    def prior(self) -> Prior:
-        """The prior, with any changes made to it."""
-        return self._specification.prior
+    __slots__ = ()
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
@@ -110,9 +124,16 @@ class Model:
         Returns
         -------
         pymc.Model
-            Its one free variable, `whitened`, is centred and scaled around the heaviest mode, so
-            PyMC's defaults work, and explore that mode alone. The parameters are Deterministics
-            with named dims, and `yields`, in percent a year, is observed. See docs/pymc.md.
+            Its one free variable, `whitened`, is centred and scaled around the most probable mode,
+            so PyMC's defaults work, and explore that mode alone. The parameters are Deterministics
+            with named dims, and `yields`, in percent a year, is observed.
+
+        Raises
+        ------
+        SpecificationError
+            If the model has no posterior, as `acm` has none.
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
         """
         from atsm_bayes.api.in_pymc.built import built_model
 
@@ -122,9 +143,9 @@ class Model:
     def observe(self, data: YieldPanel) -> "Tensor":
         """Add this model to the `pm.Model` that is open, with any priors that you defined there.
 
-        A variable of yours that has a parameter's name and shape is that parameter. The others
-        are added from this model's prior. In a nested model, such as `pm.Model("us")`, names take
-        its prefix, and a variable of the outer model serves each panel that has none of its own.
+        A variable of yours that has a parameter's name and shape is that parameter. The others are
+        added from this model's prior. In a nested model, such as `pm.Model("us")`, names take its
+        prefix, and a variable of the outer model serves each panel that has none of its own.
 
         Parameters
         ----------
@@ -136,13 +157,20 @@ class Model:
         TensorVariable
             The observed variable `yields`, by date and maturity, in percent a year.
 
+        Raises
+        ------
+        SpecificationError
+            If no PyMC model is open, or this model has no posterior.
+
         Examples
         --------
-        >>> with pm.Model():
-        ...     pm.Normal("mean_short_rate", 2.0, 1.0)
-        ...     model.observe(data)
-        ...     trace = pm.sample()
-        >>> fit = model.from_trace(data, trace)
+        >>> with pm.Model() as mine:
+        ...     rate = pm.Normal("mean_short_rate", 2.0, 1.0)
+        ...     yields = model.observe(data)
+        >>> mine.observed_RVs
+        [yields]
+
+        Then sample it with PyMC, and give the trace to `from_trace`.
         """
         from atsm_bayes.api.in_pymc.observed import add_observed, current_model
 
@@ -169,49 +197,17 @@ class Model:
         Fit
             With every output, and diagnostics of all the trace's variables. If the prior was not
             this model's own, it has no marginal likelihood, prior draws or prior sensitivity.
+
+        Raises
+        ------
+        DataError
+            If the trace observed other yields than `data`.
+        SpecificationError
+            If the trace lacks a parameter, or its draws are not of this model.
         """
         with threadpool_limits(1):
             specification, fields = read_trace(self._specification, data, trace, prefix)
         return Fit(_model=Model(specification), **fields)
-
-    def prior_predictive(
-        self, data: YieldPanel, *, draws: int = 1000, seed: int | None = None
-    ) -> PriorPredictive:
-        """Simulate parameters, factors and yields from the prior, truncation included.
-
-        `data` supplies the dates and maturities, and the scale of any prior marked standardised.
-        """
-        problem = self._specification.problem(data)
-        return prior_predictive(problem, whole_number("draws", draws), generator(seed))
-
-    def elicit(
-        self,
-        data: YieldPanel,
-        *,
-        mean_short_rate: Sequence[float] | None = None,
-        mean_spread: Sequence[float] | None = None,
-        half_life: Sequence[float] | None = None,
-        seed: int | None = 0,
-        mean_inflation: Sequence[float] | None = None,
-        mean_real_rate: Sequence[float] | None = None,
-    ) -> Prior:
-        """A prior, close to this model's, that meets beliefs given as 90% ranges (low, high).
-
-        They concern the long-run short rate and the 10-year yield's long-run spread over it, in
-        percent, and the half-life of the most persistent factor, in years. Pass the result as
-        `prior=`, or write its file with `save`. The model `real-nominal` also takes long-run
-        inflation and the long-run real short rate, in percent.
-        """
-        stated = {
-            "mean_short_rate": mean_short_rate,
-            "mean_spread": mean_spread,
-            "half_life": half_life,
-            "mean_inflation": mean_inflation,
-            "mean_real_rate": mean_real_rate,
-        }
-        beliefs = {name: ends for name, ends in stated.items() if ends is not None}
-        with threadpool_limits(1):
-            return elicit(self._specification.problem(data), beliefs, generator(seed))
 
     def sample(
         self,
@@ -229,16 +225,46 @@ class Model:
 
         Parameters
         ----------
+        data
+            The yields, with any macro series and surveys. Daily or weekly yields are taken at month
+            ends and par yields are converted, each with a warning.
         sampler
-            "nuts" (the default), "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or
-            "quasi-bayes".
-        draws, tune, chains
-            Draws to keep and to discard in each chain, and chains. NUTS takes 1,000, 400 and 4,
-            or 2,000 draws in all for `full` and models with its settings.
-            With `draws` left out, a NUTS run that does not converge is repeated up to twice,
-            with more draws or shorter steps.
+            "nuts", "laplace" for a first look, "tailored-mh", "rw-mh", "smc" or "quasi-bayes". By
+            default the model's own, usually "nuts".
+        draws
+            To keep from each chain. NUTS takes 1,000, or 2,000 in all for `full` and models with
+            its settings. If this is left out, a NUTS run that does not converge is repeated up to
+            twice, with more draws or shorter steps.
+        tune
+            Warm-up steps to discard from each chain. NUTS takes 400.
+        chains
+            NUTS takes 4. The manual's page on sampling gives the other samplers' lengths.
+        seed
+            A whole number repeats the run. By default a fresh one is taken, and kept in
+            `details["seed"]`.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
         **options
-            The sampler's own, such as `target_accept`; see docs/sampling.md.
+            The sampler's own, such as `target_accept` or `starts`.
+
+        Returns
+        -------
+        Fit
+            The posterior. One that has not converged is still returned, with a
+            `ConvergenceWarning`: see its `problems`.
+
+        Raises
+        ------
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
+        SpecificationError
+            If the sampler or an option is unknown, or the model has no posterior.
+        EstimationError
+            If the sampler could produce no draws at all.
+
+        Examples
+        --------
+        >>> first_look = model.sample(data, "laplace", seed=1)
         """
         started, specification = time.perf_counter(), self._specification
         sampler, seed = sampler or specification.sampler, chosen_seed(seed)
@@ -270,10 +296,38 @@ class Model:
 
         Parameters
         ----------
+        data
+            The yields, with any macro series and surveys. They are converted as in `sample`.
         method
-            "ml", "mcse", "mcem", "gmm", "jsz" or "acm". By default the model's own, usually "ml".
+            "ml" for maximum likelihood or, where the model has it, "mcse" (minimum chi-square),
+            "mcem" (Monte Carlo EM), "gmm", "jsz" or "acm". By default the model's own, usually
+            "ml".
+        seed
+            Of the starting values and any bootstrap. None takes a fresh one.
+        progress
+            Whether to show a progress bar, in a terminal or a notebook.
         **options
-            The method's own, such as `starts` or `bootstrap`; see docs/estimators.md.
+            The method's own, such as `starts` or `bootstrap`: see the manual's page on estimators.
+
+        Returns
+        -------
+        Fit
+            Its outputs have one chain, of one draw or of the bootstrap's. One that has not
+            converged is still returned, with a `ConvergenceWarning`.
+
+        Raises
+        ------
+        DataError
+            If the panel does not suit the model, as with too few dates or maturities.
+        SpecificationError
+            If the model has no such method, or the method no such option.
+        EstimationError
+            If no starting value led to an estimate.
+
+        Examples
+        --------
+        >>> list(model.estimate(data, starts=2).summary())
+        ['estimate', 'se']
         """
         started, specification = time.perf_counter(), self._specification
         method, seed = method or specification.method, chosen_seed(seed)
@@ -283,10 +337,6 @@ class Model:
             result = function(problem, np.random.default_rng(seed), progress, **given)
             fields = fit_fields(problem, result, method, seed, started)
         return Fit(_model=Model(specification.as_fitted(problem)), **fields)
-
-    def _sampler(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
-        table = {**SAMPLERS, **self._specification.definition.samplers}
-        return find_method("sampler", table, name or self._specification.sampler, options)
 
     def _estimator(self, name: str | None, options: Mapping[str, Any]) -> Callable[..., Result]:
         table = {**METHODS, **self._specification.definition.methods}
@@ -316,47 +366,6 @@ class Model:
         if self._is_estimated(method, options):
             return self.estimate(data, method, seed=seed, progress=progress, **options)
         return self.sample(data, seed=seed, progress=progress, **options)
-
-    def calibrate(
-        self,
-        data: YieldPanel,
-        sampler: str | None = None,
-        *,
-        replications: int = 200,
-        draws: int | None = None,
-        tune: int | None = None,
-        chains: int | None = None,
-        seed: int | None = 0,
-        executor: Executor | int | None = None,
-        progress: bool = True,
-        **options: Any,
-    ) -> "Calibration":
-        """Check the model, its prior and a sampler together, by simulation-based calibration.
-
-        Each replication simulates a panel shaped like `data` and fits it, by default with one
-        chain of 500 draws after 300. `executor` is as in `backtest`.
-        """
-        from atsm_bayes.outputs.analysis.calibration import calibrate
-
-        function = self._sampler(sampler, options)
-        lengths = run_lengths((500, 300, 1), draws, tune, chains)
-        whole_number("draws", lengths[0] * lengths[2], 100)
-        count = whole_number("replications", replications)
-        problem = self._specification.problem(data)
-        return calibrate(
-            problem, function, options, lengths, count, generator(seed), executor, progress
-        )
-
-    def identification(
-        self, data: YieldPanel, at: Mapping[str, Any] | None = None
-    ) -> "Identification":
-        """Whether the data could tell the parameters apart near a point, and which they could not.
-
-        `at` gives parameters by name. Those left out take rough estimates from the data.
-        """
-        from atsm_bayes.inference.identification import identify_at
-
-        return identify_at(self._specification.problem(data, with_prior=False), at or {})
 
 
 @contextmanager
