@@ -1,26 +1,40 @@
 site_name: atsm-bayes
 theme: readthedocs
+extra_css: [manual.css]
 nav:
-  - Choosing a model: index.md
-  - full.md
-  - notebooks.md
-  - Using it:
-      - data.md
-      - downloads.md
-      - priors.md
-      - sampling.md
-      - estimators.md
-      - outputs.md
-      - daily.md
+  - Start:
+      - index.md
+      - notebooks.md
+  - How to:
+      - publish.md
+      - forecast.md
+      - scenario.md
       - surveys.md
+      - check-a-fit.md
+      - daily.md
       - lower-bound.md
       - real-nominal.md
-      - predictive-checks.md
+      - downloads.md
+      - priors.md
       - evaluation.md
       - pymc.md
-      - command.md
       - own-family.md
-  - Families:
+  - Explanation:
+      - term-premium.md
+      - which-model.md
+      - full.md
+      - glossary.md
+  - Reference:
+      - data.md
+      - command.md
+      - outputs.md
+      - predictive-checks.md
+      - sampling.md
+      - estimators.md
+      - format.md
+      - api.md
+  - Reference to the models:
+      - models.md
       - gaussian.md
       - nelson-siegel.md
       - chib-ergashev.md
@@ -30,15 +44,13 @@ nav:
       - creal-wu.md
       - hlouskova-soegner.md
       - quasi-bayes.md
-  - Evidence:
-      - reliability.md
+  - Replication and evidence:
       - replication.md
+      - reliability.md
       - performance.md
-  - Reference:
-      - api.md
-      - format.md
-      - architecture.md
       - papers.md
+  - For contributors:
+      - architecture.md
 hooks:
   - scripts/mkdocs_hooks.py
 validation:
