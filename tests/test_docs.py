@@ -5,14 +5,18 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from markdown import markdown
+from mkdocs.exceptions import PluginError
 
+from scripts.mkdocs_hooks import on_page_content
 from scripts.run_notebooks import NOTEBOOKS, execute
 from tests.helpers.support import quietly
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in PAGES
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -24,6 +28,42 @@ def outputs(notebook):
 
 def count_plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+def built(text):
+    return on_page_content(markdown(text, extensions=["fenced_code", "tables"]))
+
+
+def check_links(text, folder):
+    """For pages outside docs/, whose links mkdocs does not check."""
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+        assert (folder / target).is_file()
+        if anchor:
+            page = markdown((folder / target).read_text("utf-8"), extensions=["fenced_code", "toc"])
+            assert f'id="{anchor}"' in page
+
+
+def test_mathematics_is_drawn_and_code_is_left_alone():
+    fence = "```math\n\\begin{aligned}\na &= b \\\\\nc &< d\n\\end{aligned}\n```"
+    page = built(f"Let $`x_t`$ cost `$5`.\n\n{fence}")
+    assert re.findall(r'aria-label="(.*?)"', page) == ["x_t", "a", "= b", "c", "&lt; d"]
+    assert "<code>$5</code>" in page
+
+
+def test_a_formula_that_cannot_be_drawn_stops_the_build():
+    with pytest.raises(PluginError, match="nonsense"):
+        built(r"$`\nonsense`$")
+
+
+def test_the_readmes_links_lead_somewhere():
+    check_links((ROOT / "README.md").read_text("utf-8"), ROOT)
+
+
+def test_every_picture_is_small_and_shown():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    for path in ROOT.glob("docs/pictures/*"):
+        assert f"pictures/{path.name})" in text
+        assert path.stat().st_size < 100_000
 
 
 @pytest.mark.slow
@@ -57,5 +97,4 @@ def test_a_notebook_is_kept_small_executed_and_free_of_machine_paths(path):
 @each_notebook
 def test_a_notebook_is_listed_and_its_links_lead_somewhere(path):
     assert f"notebooks/{path.name}" in (ROOT / "docs" / "notebooks.md").read_text("utf-8")
-    for target in re.findall(r"\]\(([^)#]+)", path.read_text("utf-8")):
-        assert (path.parent / target).is_file()
+    check_links(path.read_text("utf-8"), path.parent)
