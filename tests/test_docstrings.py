@@ -16,20 +16,6 @@ from tests.helpers.public_surface import REFERENCE, documented, is_constructed, 
 from tests.helpers.support import quietly
 
 PRIVATE_WORDS = re.compile(r"\b(?:climb|wall|tape)s?\b", re.I)
-# These have only a summary so far. One that is completed must leave the list.
-INCOMPLETE = [
-    "Diffusion",
-    "Diffusion.about",
-    "conditional_moments",
-    "creal_wu_loadings",
-    "monomials",
-    "noncentral_gamma_logpdf",
-    "quadrature_loglik",
-    "quasi_loglik",
-    "riccati_loadings",
-    "stationary_moments",
-    "yield_moments",
-]
 
 
 def entries(text, section):
@@ -95,7 +81,7 @@ def test_every_public_name_is_documented_in_full():
     public = surface()
     assert {"atsm_bayes.Fit.forecast", "atsm_bayes.YieldPanel.as_of"} <= set(public)
     wrong = {path: found for path, given in public.items() if (found := faults(*given))}
-    assert set(wrong) == {f"atsm_bayes.ops.{name}" for name in INCOMPLETE}, wrong
+    assert wrong == {}
 
 
 SOUND = """Price a bond.

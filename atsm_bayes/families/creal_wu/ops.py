@@ -74,8 +74,19 @@ quadrature_by_series = KernelOp(
 def noncentral_gamma_logpdf(x: Tensor, shape: Tensor, intensity: Tensor) -> Tensor:
     """The log density of x ~ Gamma(shape + Poisson(intensity), 1), differentiable in all three.
 
-    `x` and `intensity` are vectors of one length, and `shape` is a scalar. The result is minus
-    infinity where x is not positive.
+    Parameters
+    ----------
+    x
+        A vector, (n,).
+    shape
+        A positive scalar.
+    intensity
+        The Poisson mean for each element of `x`, (n,).
+
+    Returns
+    -------
+    tensor
+        (n,). Minus infinity where x is not positive.
     """
     return _LOGPDF(x, shape, intensity)
 
@@ -90,13 +101,32 @@ def quadrature_loglik(
     step: float = GRID_STEP,
     tail: float = GRID_TAIL,
 ) -> Tensor:
-    """The log-likelihood of `residuals` (dates by series), differentiable in all five inputs, when
+    """The log-likelihood with one latent volatility factor, which is integrated out by quadrature.
+
+    It is differentiable in the five positional arguments. The factor w is stationary, and
 
         residuals_t ~ N(0, cov + w_t cov_slope)
         w_{t+1}     ~ Gamma(shape + Poisson(persistence w_t), 1)
 
-    and w is latent and stationary. It is integrated out on nodes about `step` apart in sqrt(w),
-    which reach to where its stationary law has a tail of about exp(-tail).
+    Parameters
+    ----------
+    residuals
+        Dates by series, (n, g).
+    cov, cov_slope
+        Each (g, g).
+    shape
+        A positive scalar.
+    persistence
+        The factor's autocorrelation, between 0 and 1.
+    step
+        About how far apart the nodes are in sqrt(w). A smaller one is slower and more accurate.
+    tail
+        The nodes reach to where the stationary law has a tail of about exp(-tail).
+
+    Returns
+    -------
+    tensor
+        A scalar.
     """
     covs = pt.stack([cov, cov_slope])
     return quadrature_by_series(pt.as_tensor(residuals).T, covs, shape, persistence, step, tail)
@@ -117,12 +147,33 @@ def creal_wu_loadings(
     Sigma_gh: Tensor,
     Sigma_g: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Intercepts and loadings on (h, g) of the yields that mature in `periods` periods.
+    """Price zero-coupon bonds with H volatility factors h and G Gaussian factors g.
 
-    This is Creal and Wu's recursion (5) to (7), in any admissible rotation. The arguments are the
-    risk-neutral ones, in per-period decimals. `delta_1` holds the short rate's loadings on h and
-    then g, and `Sigma_g` stacks Sigma_0,g to Sigma_H,g. The intercept is minus infinity at
-    maturities where the Laplace transform does not exist, and the loadings are then zero.
+    This is Creal and Wu's recursion (5) to (7), in any admissible rotation and in their notation.
+    The parameters are the risk-neutral ones, in decimals per period.
+
+    Parameters
+    ----------
+    periods
+        The p maturities, as whole numbers of periods.
+    delta_0, delta_1
+        The short rate's intercept, and its H + G loadings on h and then g.
+    mu_h, Phi_h, Sigma_h, nu_h
+        Of h: its lower bound (H,), autoregressive matrix (H, H), scale (H, H) and shape (H,).
+    mu_g, Phi_g, Phi_gh
+        Of g: its intercept (G,), and its slopes on the last g, (G, G), and the last h, (G, H).
+    Sigma_gh
+        The response of g to the shocks to h, (G, H).
+    Sigma_g
+        Sigma_0,g to Sigma_H,g, the roots of the terms of g's covariance, as (H + 1, G, G).
+
+    Returns
+    -------
+    intercepts : tensor
+        (p,). Minus infinity at maturities where the Laplace transform does not exist, and the
+        loadings are then zero.
+    loadings : tensor
+        (p, H + G), on h and then g.
     """
     mu_h, Phi_h, Sigma_h, Phi_gh, Sigma_g = map(
         pt.as_tensor, (mu_h, Phi_h, Sigma_h, Phi_gh, Sigma_g)

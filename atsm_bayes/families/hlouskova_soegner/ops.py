@@ -28,7 +28,21 @@ abscissa = KernelOp(
 
 
 class Diffusion(NamedTuple):
-    """dX = (b + beta X) dt + sqrt(variance + variance_slopes X) dW, with independent shocks."""
+    """An affine diffusion of d factors, with time in years and independent shocks.
+
+        dX = (b + beta X) dt + sqrt(variance + variance_slopes X) dW
+
+    Attributes
+    ----------
+    b
+        The drift's intercept, (d,).
+    beta
+        The drift's slopes, (d, d).
+    variance
+        The intercept of each shock's variance, (d,).
+    variance_slopes
+        (d, d), with a row for each shock. Zeros give Gaussian factors.
+    """
 
     b: Tensor
     beta: Tensor
@@ -36,7 +50,18 @@ class Diffusion(NamedTuple):
     variance_slopes: Tensor
 
     def about(self, centre: Tensor) -> "Diffusion":
-        """The diffusion of X - centre."""
+        """Shift the origin of the factors.
+
+        Parameters
+        ----------
+        centre
+            The new origin, (d,).
+
+        Returns
+        -------
+        Diffusion
+            That of X - centre.
+        """
         b, variance = self.b + self.beta @ centre, self.variance + self.variance_slopes @ centre
         return self._replace(b=b, variance=variance)
 
@@ -44,16 +69,44 @@ class Diffusion(NamedTuple):
 def riccati_loadings(
     rate_intercept: Tensor, rate_loadings: Tensor, diffusion: Diffusion, years: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Intercepts and loadings of the yields that mature in `years`. NaN where a price is infinite.
+    """Price zero-coupon bonds in a continuous-time affine model, differentiably.
 
-    The short rate is rate_intercept + rate_loadings' X, and `diffusion` is risk-neutral. Rates are
-    decimals. For percent, divide the diffusion's variance and its slopes by 100.
+    Rates are decimals a year. For percent, divide the diffusion's variance and its slopes by 100.
+
+    Parameters
+    ----------
+    rate_intercept, rate_loadings
+        The short rate is rate_intercept + rate_loadings' X, for d factors X.
+    diffusion
+        Under the risk-neutral measure.
+    years
+        The p maturities.
+
+    Returns
+    -------
+    intercepts : tensor
+        (p,), in the short rate's units. NaN where a price is infinite.
+    loadings : tensor
+        (p, d). Yields are intercepts + loadings X.
     """
     intercepts, loadings = RICCATI(rate_intercept, rate_loadings, *diffusion, years)
     return intercepts, loadings
 
 
 def quasi_loglik(y: Tensor, *system: Tensor) -> Tensor:
-    """As `kalman_loglik`, with one more argument after the shocks' covariance: its (m, d, d) slopes
-    in the first m states. Every `obs_var` must be positive."""
+    """The Kalman quasi-likelihood when the shocks' covariance is affine in the first m states.
+
+    Parameters
+    ----------
+    y
+        Dates by series, with NaN where missing.
+    *system
+        The other positional arguments of `kalman_loglik`, with one more after `state_cov`: its
+        slopes in those states, (m, d, d) for d states in all. Every `obs_var` must be positive.
+
+    Returns
+    -------
+    tensor
+        The log quasi-likelihood, a scalar that is differentiable in every argument.
+    """
     return _QUASI_LOGLIK(y, *system)

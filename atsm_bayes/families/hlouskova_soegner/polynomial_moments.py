@@ -21,7 +21,25 @@ type Monomial = tuple[int, ...]
 
 @cache
 def monomials(d: int, order: int) -> tuple[Monomial, ...]:
-    """The basis by degree, each as its factors: (), (0,), (1,), (0, 0), (0, 1), (1, 1), ..."""
+    """The products of factors by which the moments of a diffusion are ordered.
+
+    Parameters
+    ----------
+    d
+        The number of factors.
+    order
+        The highest degree.
+
+    Returns
+    -------
+    tuple of tuple of int
+        By degree, each product as the positions of its factors. The first is the constant.
+
+    Examples
+    --------
+    >>> ab.ops.monomials(2, 2)
+    ((), (0,), (1,), (0, 0), (0, 1), (1, 1))
+    """
     degrees = (combinations_with_replacement(range(d), k) for k in range(order + 1))
     return tuple(monomial for degree in degrees for monomial in degree)
 
@@ -66,12 +84,40 @@ def generator_matrix(diffusion: Diffusion, order: int) -> Tensor:
 
 
 def conditional_moments(diffusion: Diffusion, years: Tensor, order: int) -> Tensor:
-    """The matrix that takes today's monomials to their expectations `years` ahead."""
+    """The exact conditional moments of an affine diffusion.
+
+    Parameters
+    ----------
+    diffusion
+        Its arrays must have static shapes.
+    years
+        The horizon, a scalar.
+    order
+        The highest degree.
+
+    Returns
+    -------
+    tensor
+        The square matrix that takes today's `monomials` to their expectations at the horizon.
+    """
     return expm(years * generator_matrix(diffusion, order))
 
 
 def stationary_moments(diffusion: Diffusion, order: int) -> Tensor:
-    """The expectation of each monomial. A is block triangular, so each degree is solved in turn."""
+    """The exact unconditional moments of an affine diffusion, about zero.
+
+    Parameters
+    ----------
+    diffusion
+        It must be stationary, and its arrays must have static shapes.
+    order
+        The highest degree.
+
+    Returns
+    -------
+    tensor
+        A vector with the expectation of each of `monomials`.
+    """
     d, generator = _dimension(diffusion), generator_matrix(diffusion, order)
     moments = pt.ones(1, dtype="float64")
     for degree in range(1, order + 1):
@@ -220,9 +266,26 @@ def yield_moments(
     years: float,
     noise_kurtosis: Tensor = 3.0,
 ) -> YieldMoments:
-    """Stationary moments of y = intercepts + loadings X + noise, observed `years` apart.
+    """The exact unconditional moments of y = intercepts + loadings X + noise.
 
-    `diffusion` is physical. The noise is symmetric, and independent across yields and dates.
+    Parameters
+    ----------
+    diffusion
+        Of the d factors X, under the physical measure.
+    intercepts, loadings
+        Of the p yields, (p,) and (p, d), as from `riccati_loadings`.
+    noise_var
+        One variance, or one for each yield. The noise is symmetric, and independent across yields
+        and dates.
+    years
+        The time from one observation to the next.
+    noise_kurtosis
+        Three for normal noise.
+
+    Returns
+    -------
+    YieldMoments
+        Up to the fourth order, in powers of the yields' units.
     """
     factors = Centred(diffusion, stationary_moments(diffusion, 1)[1:])
     return YieldMoments(factors, intercepts, loadings, noise_var, years, noise_kurtosis)
