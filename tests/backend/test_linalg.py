@@ -90,3 +90,10 @@ def test_the_inverse_and_its_gradient():
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert np.isnan(kernels.invert(np.ones((2, 2)))[0]).any()
     check_gradient(invert, [matrix])
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 8), (9, 9, 9), (4, 1, 19), (3, 12, 7), (2, 0, 8)])
+def test_products_of_any_width_match_numpy(shape):
+    (n, k, m), rng = shape, np.random.default_rng(0)
+    left, right = rng.normal(size=(n, k)), rng.normal(size=(k, m))
+    np.testing.assert_allclose(kernels.matmul(left, right), left @ right, atol=1e-14)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from atsm_bayes.backend.jit import inlined, kernel
+from atsm_bayes.backend.jit import inlined, kernel, span
+from atsm_bayes.backend.lanes import NARROW, filled_narrow, load_narrow, store
 from atsm_bayes.support.types import Array
 
 
@@ -110,10 +111,29 @@ def invert_positive(m: int, matrix: Array) -> float:
     return determinant if positive else np.nan
 
 
+@inlined
+def _multiply_wide(left: Array, right: Array, out: Array) -> None:
+    """Two rows by eight columns at a time. The last such tiles overlap the ones before them."""
+    n, m = out.shape
+    for row in range(0, n, 2):
+        other = min(row + 1, n - 1)
+        for start in range(0, m, NARROW):
+            column = min(start, m - NARROW)
+            upper = lower = filled_narrow(0.0)
+            for k in span(0, left.shape[1]):
+                across = load_narrow(right, np.int64(k) * m + column)
+                upper, lower = upper + left[row, k] * across, lower + left[other, k] * across
+            store(out, row * m + column, upper)
+            store(out, other * m + column, lower)
+
+
 @kernel
 def matmul(left: Array, right: Array) -> Array:
     """left @ right."""
     out = np.empty((left.shape[0], right.shape[1]))
+    if right.shape[1] >= NARROW:
+        _multiply_wide(left, np.ascontiguousarray(right), out)
+        return out
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
             total = 0.0
