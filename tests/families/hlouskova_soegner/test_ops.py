@@ -73,11 +73,27 @@ def test_loadings_match_a_tight_scipy_solve_and_have_exact_gradients(diffusion):
         return [2 + b @ own - variance @ own**2 / 2, *(1 + own @ beta - own**2 @ slopes / 2)]
 
     years = np.sort(YEARS)
-    path = integrate.solve_ivp(slope, (0, 30), np.zeros(4), "DOP853", years, rtol=1e-13, atol=1e-14)
+    start = np.zeros(len(b) + 1)
+    path = integrate.solve_ivp(slope, (0, 30), start, "DOP853", years, rtol=1e-13, atol=1e-14)
     close(np.column_stack(solve(2.0, diffusion, years)), (path.y / years).T)
     check_gradient(
         lambda rate, ones, years, *own: riccati_loadings(rate, ones, Diffusion(*own), years),
-        [2.0, np.ones(3), YEARS, *diffusion],
+        [2.0, np.ones(len(b)), YEARS, *diffusion],
+    )
+
+
+@pytest.mark.slow
+def test_loadings_of_more_factors_than_one_register_holds():
+    rng, d = np.random.default_rng(0), 9
+    beta = 0.02 * rng.normal(size=(d, d)) - np.diag(np.linspace(0.1, 2, d))
+    diffusion = Diffusion(rng.uniform(size=d), beta, np.full(d, 0.01), 0.01 * np.eye(d))
+    test_loadings_match_a_tight_scipy_solve_and_have_exact_gradients(diffusion)
+
+
+def test_a_maturity_whose_price_is_not_used_leaves_the_gradient_exact():
+    check_gradient(
+        lambda *own: [x[1:] for x in riccati_loadings(2.0, np.ones(3), Diffusion(*own), YEARS)],
+        TABLE_1,
     )
 
 

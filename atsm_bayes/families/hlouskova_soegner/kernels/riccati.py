@@ -6,12 +6,14 @@ With drift b + beta x and independent shocks of variance v + V x, minus the log 
     A' = rate_intercept +    b' B - v' B^2 / 2
 
 The equations are quadratic, so each term of the series follows from the earlier ones, and one
-step's series serves every maturity within it. Work arrays hold B and then A.
+step's series serves every maturity within it. A row of a work array holds B, then A, and
+then zeros up to a whole number of lanes.
 """
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, inlined, kernel, work_vector
+from atsm_bayes.backend.jit import Size, borrowing, count, kernel
+from atsm_bayes.backend.lanes import NARROW, filled_narrow, load_narrow, store
 from atsm_bayes.support.types import Array
 
 _ORDER = 14
@@ -24,13 +26,18 @@ _MOST_STEPS = 3000
 _EXPLODED = 1e12
 
 
+@borrowing
+def _width(d: int) -> int:
+    return (d // NARROW + 1) * NARROW
+
+
 @kernel
 def _system(
     rate_intercept: float, rate_loadings: Array, b: Array, beta: Array, v: Array, slopes: Array
 ) -> Array:
     """The right-hand sides' coefficients: a row for each B, for each B^2, and the constants."""
     d = b.size
-    system = np.empty((2 * d + 1, d + 1))
+    system = np.zeros((2 * d + 1, _width(d)))
     for i in range(d):
         for j in range(d):
             system[i, j], system[d + i, j] = beta[i, j], -0.5 * slopes[i, j]
@@ -39,28 +46,30 @@ def _system(
     return system
 
 
-@inlined
+@borrowing
 def _expand(size: Size, system: Array, series: Array, squares: Array) -> None:
     """Fill in the series, and that of B^2, from its first row."""
     d = count(size)
-    square = work_vector(size)
+    width = _width(d)
     for k in range(_ORDER):
-        for i in range(d):
-            square[i] = 0.0 if k & 1 else series[k >> 1, i] ** 2
-        for low in range((k + 1) >> 1):
+        for at in range(0, width, NARROW):
+            square = filled_narrow(0.0)
+            # The newest row comes last, so that the others need not wait for it.
+            for low in range((k - 1) >> 1, -1, -1):
+                high = load_narrow(series, (k - low) * width + at)
+                square = square + load_narrow(series, low * width + at) * high
+            middle = load_narrow(series, (k >> 1) * width + at)
+            store(squares, k * width + at, square * 2.0 + middle * middle * (1.0 - (k & 1)))
+        for at in range(0, width, NARROW):
+            linear = load_narrow(system, 2 * d * width + at) * (1.0 * (k == 0))
+            quadratic = filled_narrow(0.0)
             for i in range(d):
-                square[i] += 2.0 * series[np.uint64(low), i] * series[np.uint64(k - low), i]
-        share = 1.0 / (k + 1)
-        for j in range(d + 1):
-            total = system[2 * d, j] if k == 0 else 0.0
-            for i in range(d):
-                total += system[i, j] * series[k, i] + system[d + i, j] * square[i]
-            series[k + 1, j] = share * total
-        for i in range(d):
-            squares[k, i] = square[i]
+                linear = linear + load_narrow(system, i * width + at) * series[k, i]
+                quadratic = quadratic + load_narrow(system, (d + i) * width + at) * squares[k, i]
+            store(series, (k + 1) * width + at, (linear + quadratic) * (1.0 / (k + 1)))
 
 
-@inlined
+@borrowing
 def _step_length(d: int, system: Array, series: Array) -> float:
     last, before, speed = 1e-300, 1e-300, 1e-300
     for j in range(d + 1):
@@ -78,23 +87,25 @@ def _step_length(d: int, system: Array, series: Array) -> float:
     return min(np.exp(reach), _STABLE_REACH / speed)
 
 
-@inlined
-def _sum(series: Array, column: int, time: float) -> float:
-    square, even, odd = time * time, series[_ORDER, column], 0.0
-    for k in range(_ORDER - 2, -1, -2):
-        even, odd = even * square + series[k, column], odd * square + series[k + 1, column]
-    return even + time * odd
+@borrowing
+def _sum_into(series: Array, time: float, scale: float, out: Array, row: int) -> None:
+    """The series at this time, times `scale`. `out` may be `series` itself."""
+    width, square = series.shape[1], time * time
+    for at in range(0, width, NARROW):
+        even, odd = load_narrow(series, _ORDER * width + at), filled_narrow(0.0)
+        for k in range(_ORDER - 2, -1, -2):
+            even = even * square + load_narrow(series, k * width + at)
+            odd = odd * square + load_narrow(series, (k + 1) * width + at)
+        store(out, row * width + at, (even + odd * time) * scale)
 
 
 @kernel
-def _integrate(size: Size, system: Array, years: Array) -> tuple[Array, Array]:
+def _integrate(size: Size, system: Array, years: Array, longest: float) -> tuple[Array, Array]:
     """(B, A) / maturity, NaN beyond a pole; and B, A and the time at the start of each step."""
     d = count(size)
-    series, squares = np.zeros((_ORDER + 1, d + 1)), np.empty((_ORDER, d))
-    solution, starts = np.full((years.size, d + 1), np.nan), np.empty((32, d + 2))
-    time, longest, steps = 0.0, 0.0, 0
-    for maturity in years:
-        longest = max(longest, maturity)
+    series, squares = np.zeros((_ORDER + 1, _width(d))), np.empty((_ORDER, _width(d)))
+    solution, starts = np.full((years.size, _width(d)), np.nan), np.empty((32, d + 2))
+    time, steps = 0.0, 0
     for i in range(d):
         if not abs(system[i, i]) * longest < _STABLE_REACH * _MOST_STEPS:
             longest = 0.0
@@ -105,11 +116,11 @@ def _integrate(size: Size, system: Array, years: Array) -> tuple[Array, Array]:
             starts = np.concatenate((starts, starts))
         for row in range(years.size):
             if time < years[row] <= end:
-                for j in range(d + 1):
-                    solution[row, j] = _sum(series, j, years[row] - time) / years[row]
+                _sum_into(series, years[row] - time, 1.0 / years[row], solution, row)
         for j in range(d + 1):
             starts[steps, j] = series[0, j]
-            series[0, j] = _sum(series, j, end - time)
+        _sum_into(series, end - time, 1.0, series, 0)
+        for j in range(d + 1):
             magnitude += abs(series[0, j])
         starts[steps, d + 1] = time
         time, steps = end, steps + 1
@@ -132,7 +143,10 @@ def riccati_loadings(
     """The yields' intercepts A / maturity and loadings B / maturity. Maturities take any order."""
     d = count(size)
     system = _system(rate_intercept, rate_loadings, b, beta, v, slopes)
-    solution = _integrate(size, system, years)[0]
+    longest = 0.0
+    for maturity in years:
+        longest = max(longest, maturity)
+    solution = _integrate(size, system, years, longest)[0]
     intercepts, loadings = np.empty(years.size), np.empty((years.size, d))
     for row in range(years.size):
         intercepts[row] = solution[row, d]
@@ -141,28 +155,47 @@ def riccati_loadings(
     return intercepts, loadings
 
 
-@inlined
-def _retract(
-    size: Size, system: Array, series: Array, squares: Array, series_bar: Array, system_bar: Array
-) -> None:
-    """The adjoint of `_expand`."""
+@borrowing
+def _retract(size: Size, turned: Array, series: Array, series_bar: Array) -> None:
+    """The adjoint of `_expand` in the series. Rows after the first end divided by their number.
+
+    `turned` has the transposes of the system's rows for B, and then of twice those for B^2.
+    """
     d = count(size)
-    square_bar = work_vector(size)
+    width = _width(d)
     for k in range(_ORDER - 1, -1, -1):
-        share = 1.0 / (k + 1)
-        for i in range(d):
-            linear, quadratic = 0.0, 0.0
+        for at in range((k + 1) * width, (k + 2) * width, NARROW):
+            store(series_bar, at, load_narrow(series_bar, at) * (1.0 / (k + 1)))
+        for at in range(0, width, NARROW):
+            linear, quadratic = load_narrow(series_bar, k * width + at), filled_narrow(0.0)
             for j in range(d + 1):
-                seed = share * series_bar[k + 1, j]
-                linear += system[i, j] * seed
-                quadratic += system[d + i, j] * seed
-                system_bar[i, j] += series[k, i] * seed
-                system_bar[d + i, j] += squares[k, i] * seed
-            series_bar[k, i] += linear
-            square_bar[i] = 2.0 * quadratic
-        for low in range(k + 1):
-            for i in range(d):
-                series_bar[np.uint64(low), i] += square_bar[i] * series[np.uint64(k - low), i]
+                seed = series_bar[k + 1, j]
+                linear = linear + load_narrow(turned, j * width + at) * seed
+                quadratic = quadratic + load_narrow(turned, (d + 1 + j) * width + at) * seed
+            store(series_bar, k * width + at, linear + quadratic * load_narrow(series, at))
+            for low in range(k - 1, -1, -1):
+                gain = quadratic * load_narrow(series, (k - low) * width + at)
+                store(
+                    series_bar, low * width + at, load_narrow(series_bar, low * width + at) + gain
+                )
+
+
+@borrowing
+def _add_to_system(
+    size: Size, series: Array, squares: Array, series_bar: Array, system_bar: Array
+) -> None:
+    """The adjoint of `_expand` in the system, after `_retract`."""
+    d = count(size)
+    width = _width(d)
+    for at in range(0, width, NARROW):
+        for i in range(d):
+            linear = load_narrow(system_bar, i * width + at)
+            quadratic = load_narrow(system_bar, (d + i) * width + at)
+            for k in range(_ORDER):
+                seed = load_narrow(series_bar, (k + 1) * width + at)
+                linear, quadratic = linear + seed * series[k, i], quadratic + seed * squares[k, i]
+            store(system_bar, i * width + at, linear)
+            store(system_bar, (d + i) * width + at, quadratic)
     for j in range(d + 1):
         system_bar[2 * d, j] += series_bar[1, j]
 
@@ -183,9 +216,21 @@ def riccati_loadings_adjoint(
     """The steps' lengths are held fixed: they move the result by no more than the tolerance."""
     d = count(size)
     system = _system(rate_intercept, rate_loadings, b, beta, v, slopes)
-    solution, starts = _integrate(size, system, years)
-    series, squares = np.zeros((_ORDER + 1, d + 1)), np.empty((_ORDER, d))
-    series_bar, system_bar = np.zeros((_ORDER + 1, d + 1)), np.zeros(system.shape)
+    # A maturity that is priced only to see that it can be has no gradient to carry back.
+    longest = 0.0
+    for row in range(years.size):
+        needed = intercepts_bar[row] != 0
+        for i in range(d):
+            needed |= loadings_bar[row, i] != 0
+        longest = max(longest, years[row] * needed)
+    solution, starts = _integrate(size, system, years, longest)
+    width = _width(d)
+    series, squares = np.zeros((_ORDER + 1, width)), np.empty((_ORDER, width))
+    series_bar, system_bar = np.zeros(series.shape), np.zeros(system.shape)
+    turned = np.zeros((2 * d + 2, width))
+    for i in range(d):
+        for j in range(d + 1):
+            turned[j, i], turned[d + 1 + j, i] = system[i, j], 2.0 * system[d + i, j]
     years_bar, end = np.zeros(years.size), np.inf
     for step in range(len(starts) - 1, -1, -1):
         time = starts[step, d + 1]
@@ -193,9 +238,8 @@ def riccati_loadings_adjoint(
             series[0, j] = starts[step, j]
         _expand(size, system, series, squares)
         length = end - time if end < np.inf else 0.0
-        for k in range(_ORDER):
-            for j in range(d + 1):
-                series_bar[k + 1, j] = length * series_bar[k, j]
+        for at in range(0, _ORDER * width, NARROW):
+            store(series_bar, at + width, load_narrow(series_bar, at) * length)
         for row in range(years.size):
             if time < years[row] <= end and solution[row, d] == solution[row, d]:
                 for j in range(d + 1):
@@ -206,7 +250,8 @@ def riccati_loadings_adjoint(
                         years_bar[row] += seed * (k + 1) * series[k + 1, j]
                         seed *= years[row] - time
                     series_bar[_ORDER, j] += seed
-        _retract(size, system, series, squares, series_bar, system_bar)
+        _retract(size, turned, series, series_bar)
+        _add_to_system(size, series, squares, series_bar, system_bar)
         end = time
 
     rate_bar, b_bar, v_bar = np.empty(d), np.empty(d), np.empty(d)
