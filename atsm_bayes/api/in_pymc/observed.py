@@ -77,6 +77,7 @@ class _Parameters:
 
     def _adoptable(self) -> Iterator[str]:
         """A group of which the user has only defined a part is taken apart on the way."""
+        self.space.separate(self.users)
         for group in list(self.space.groups):
             names = _free(self.space, group)
             theirs = [name for name in names if name in self.users]

@@ -13,11 +13,10 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pytensor.tensor as pt
 
-from atsm_bayes.backend.kernel_op import KernelOp
 from atsm_bayes.backend.linalg.stable import spectral_radius
 from atsm_bayes.data import YieldPanel
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.families.ang_piazzesi import stationarity_kernel as stationarity
+from atsm_bayes.families.ang_piazzesi.stable_lags import StableLags, has_stable_roots, side_by_side
 from atsm_bayes.families.base import Labelled
 from atsm_bayes.families.shared.exact import rotations
 from atsm_bayes.families.shared.exact.family import (
@@ -31,14 +30,13 @@ from atsm_bayes.families.shared.exact.process import combined
 from atsm_bayes.families.shared.exact.regressions import Regressions, companion
 from atsm_bayes.families.shared.exact.scales import macro_shocks, scales_of
 from atsm_bayes.families.shared.exact.stepwise_inputs import stepwise_of
-from atsm_bayes.families.shared.exact.transforms import StablePrices, TriangularRoots
+from atsm_bayes.families.shared.exact.transforms import TriangularRoots
 from atsm_bayes.families.shared.portfolios import Exact
 from atsm_bayes.families.shared.settings import ADDED, check_factors
 from atsm_bayes.inference.prior.parameters import Coords, Parameter, triangular
-from atsm_bayes.inference.prior.transforms import Stable, Transform, Values
+from atsm_bayes.inference.prior.transforms import Transform, Values
 from atsm_bayes.support.types import Array, Tensor
 
-_HAS_STABLE_ROOTS = KernelOp(stationarity.has_stable_roots, "slopes(n,k) -> stable()")
 _MACRO, _LATENT = ("series", "series_"), ("latent", "latent_")
 _MOST_MACRO_STATES = 72
 
@@ -113,23 +111,14 @@ class AngPiazzesi(ExactlyPriced):
     def parameters(self) -> Sequence[Parameter]:
         scales, (macro, latent) = self.scales, (slice(self.n_macro), slice(self.n_macro, None))
         ratios, identity = self.macro_sd[:, None] / self.macro_sd, np.eye(self.n_curve)
+        lags = StableLags(self._discounts, ratios)
         mean = Parameter("mean_m", ("series",), centre=self.macro_centre, unit=self.macro_sd)
         return [
-            Parameter("rho_lags", ("lag", *_MACRO), unit=ratios),
-            Parameter(
-                "rho_1",
-                _MACRO,
-                transform=Stable(lambda values: (values["rho_lags"].sum(axis=0), 1.0))
-                if self.lags > 1
-                else Stable(),
-                unit=ratios,
-            ),
             macro_shocks(self),
+            Parameter("rho_lags", ("lag", *_MACRO), transform=lags, unit=ratios),
+            Parameter("rho_1", _MACRO, transform=lags, unit=ratios),
             Parameter(
-                "Lambda_mm",
-                _MACRO,
-                transform=StablePrices(self._discounted_lags),
-                unit=np.sqrt(self.years) / self.macro_sd,
+                "Lambda_mm", _MACRO, transform=lags, unit=np.sqrt(self.years) / self.macro_sd
             ),
             Parameter("lambda_m", ("series",), unit=scales.price[macro]),
             Parameter("delta_1m", ("series",), unit=scales.rate[macro]),
@@ -156,20 +145,7 @@ class AngPiazzesi(ExactlyPriced):
 
     @cached_property
     def _discounts(self) -> Array:
-        """By lag. They turn risk-neutral dynamics that grow slowly enough into stable ones."""
         return np.exp(-FASTEST_GROWTH * self.years * np.arange(1, self.lags + 1))
-
-    def _discounted_lags(self, values: Values) -> tuple[Tensor, Tensor]:
-        """Their sum is offset + slope @ Lambda_mm. While it is stable no real root is too large.
-
-        The data often press against that limit, where a wall would make most draws diverge.
-        """
-        later = sum(x * values["rho_lags"][i] for i, x in enumerate(self._discounts[1:]))
-        first = self._discounts[0]
-        return first * values["rho_1"] + later, -first * values["Sigma_mm"]
-
-    def _slopes(self, first: Tensor, values: Values) -> Tensor:
-        return pt.concatenate([first, *(values["rho_lags"][i] for i in range(self.lags - 1))], 1)
 
     def _first_lag_q(self, values: Values) -> Tensor:
         return values["rho_1"] - values["Sigma_mm"] @ values["Lambda_mm"]
@@ -180,7 +156,7 @@ class AngPiazzesi(ExactlyPriced):
         shift[n:first, : first - n] = np.eye(first - n)
 
         def transition(first_lag: Tensor, latent: Tensor) -> Tensor:
-            lags = pt.constant(shift)[:n, :first].set(self._slopes(first_lag, values))
+            lags = pt.constant(shift)[:n, :first].set(side_by_side(first_lag, values["rho_lags"]))
             return lags[first:, first:].set(latent)
 
         shocked = np.eye(self.n_states)[:, np.r_[:n, first : self.n_states]]
@@ -217,13 +193,11 @@ class AngPiazzesi(ExactlyPriced):
     def admissible(self, values: Values) -> Sequence[Tensor]:
         decay, by_lag = self._discounts[0], np.repeat(self._discounts, self.n_macro)
         matrices = [
-            self._slopes(values["rho_1"], values),
-            by_lag * self._slopes(self._first_lag_q(values), values),
+            side_by_side(values["rho_1"], values["rho_lags"]),
+            by_lag * side_by_side(self._first_lag_q(values), values["rho_lags"]),
             decay * (values["rho_ll"] - values["Lambda_ll"]),
         ]
-        return [_HAS_STABLE_ROOTS(matrix) > 0 for matrix in matrices] + [
-            values["rho_ll"][-1, -1] > -1
-        ]
+        return [has_stable_roots(matrix) for matrix in matrices] + [values["rho_ll"][-1, -1] > -1]
 
     def _macro_part(self, slopes: Array, cov: Array) -> dict[str, Array]:
         by_lag = slopes.reshape(self.n_macro, self.lags, -1).swapaxes(0, 1)

@@ -4,7 +4,7 @@ A point is the vector of the elements that are neither fixed nor tied to an earl
 own units. Free coordinates are a vector of the same length and order, with no constraints.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -83,8 +83,9 @@ class Space:
                 f"The prior for {self.labels[empty.argmax()]} lies outside the values that it can "
                 "take: move or widen it."
             )
-        runs = groupby(parameters, key=lambda parameter: parameter.transform or parameter)
-        self.groups = [self._group(list(run)) for _, run in runs]
+        runs = groupby(parameters, key=lambda parameter: parameter.transform or parameter.name)
+        self.groups = [self._group([p.name for p in run], key) for key, run in runs]
+        self.separate([name for group in self.groups if group.wall for name in group.names])
 
     def has_bounds_of(self, other: "Space") -> bool:
         return np.array_equal([self._lower, self._upper], [other._lower, other._upper])
@@ -93,6 +94,15 @@ class Space:
         """The lower and the upper, for a part of a point."""
         own = self.elements.free[span]
         return self._lower[own], self._upper[own]
+
+    def separate(self, names: Collection[str]) -> None:
+        """Map parameters one by one, in the groups that have any of these and can be so mapped."""
+        groups = []
+        for group in self.groups:
+            joint = group.transform or group.wall
+            parts = joint.parts if joint and any(name in names for name in group.names) else {}
+            groups += [self._group([name], part) for name, part in parts.items()] or [group]
+        self.groups = groups
 
     def take_apart(self, group: Group) -> None:
         """Give each of its parameters coordinates of its own, and leave its constraint a wall."""
@@ -105,10 +115,9 @@ class Space:
         inside = np.flatnonzero(np.isin(self.elements.free, self._numbers(names)))
         return slice(int(inside[0]), int(inside[-1]) + 1) if inside.size else slice(0, 0)
 
-    def _group(self, parameters: Sequence[Parameter]) -> Group:
-        names, transform = [p.name for p in parameters], parameters[0].transform
+    def _group(self, names: list[str], transform: Transform | str | None) -> Group:
         numbers, span = self._numbers(names), self._span(names)
-        if transform is None or numbers.size == 0:
+        if not isinstance(transform, Transform) or numbers.size == 0:
             return Group(names, span, None, None)
         fixed, n_free = self.elements.fixed[numbers], span.stop - span.start
         restricted, adapted = self.elements.restricted[numbers], None

@@ -33,6 +33,11 @@ class Transform(ABC):
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         """The free coordinates: not finite, if the parameters are out of range."""
 
+    @property
+    def parts(self) -> Mapping[str, "Transform | None"]:
+        """Any transforms of its parameters one by one, for when they cannot be mapped together."""
+        return {}
+
     def ignores(self, restricted: np.ndarray) -> bool:
         """Whether it leaves these elements, flat, as they are, and maps the others without them."""
         return False

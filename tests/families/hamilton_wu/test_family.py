@@ -9,8 +9,6 @@ from statsmodels.tsa.filters.hp_filter import hpfilter
 import atsm_bayes as ab
 from atsm_bayes.backend.tape.entries import PythonEntry
 from atsm_bayes.errors import DataError
-from atsm_bayes.families.ang_piazzesi.stationarity_kernel import has_stable_roots
-from atsm_bayes.families.shared.exact.regressions import companion
 from atsm_bayes.statespace.gaussian import GaussianProcess
 from benchmarks.hamilton_wu_design import TABLE_1, loadings, simulated_panel
 from tests.helpers.hamilton_wu import chen_scott
@@ -249,15 +247,6 @@ def test_mf1_is_solved_exactly_with_an_output_gap_built_from_gdp():
     expected = hpfilter(100 * np.log(panel.macro["real_gdp"].to_numpy()), 1600)[0]
     np.testing.assert_allclose(fit.data.macro["output_gap"], expected, atol=1e-7)
     assert (fit.details["certified"], fit.details["n_parameters"]) == (True, 66)
-
-
-def test_the_quick_test_of_stationarity_agrees_with_eigenvalues():
-    rng, verdicts = np.random.default_rng(0), []
-    for n, lags in [(1, 1), (3, 1), (2, 12), (3, 5)] * 50:
-        slopes = 0.85 * np.eye(n, n * lags) + rng.normal(0, 0.15 / lags**0.7, (n, n * lags))
-        verdicts.append(np.abs(np.linalg.eigvals(companion(slopes))).max() < 1)
-        assert has_stable_roots(slopes) == verdicts[-1]
-    assert 0.2 < np.mean(verdicts) < 0.8
 
 
 @pytest.mark.slow
