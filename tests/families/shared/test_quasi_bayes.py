@@ -67,6 +67,22 @@ def test_jumps_give_the_bayes_factor_of_the_closed_form(null, contrast):
     )
 
 
+def test_chains_jump_often_where_the_tied_value_moves_the_other_parameters():
+    """The regressors are nearly collinear, so a split or a merge alone is all but never taken."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 1)) + 0.01 * rng.normal(size=(200, 2))
+    data = {"y": x @ [1.0, 2.0] + 0.2 * rng.normal(size=200), "x": x, "z": x}
+    options = EXACT | {"null_probability": 0.5, "chains": 2, "thin": 5, "draws": 1500}
+    fit = iv_model(data, sigma=3.0).sample(null={"b[2]": 0}, ridge=0.0, **options)
+    b, cov, _ = linear_gmm(data, iterated_weight(data))
+    tied, free = (
+        stats.multivariate_normal.pdf(b, cov=cov + 9 * np.diag(x)) for x in ([1, 0], [1, 1])
+    )
+    assert fit.details["jumps"] > 2000
+    found = fit.details["states"].loc["null", "probability"]
+    assert found == pytest.approx(tied / (tied + free), abs=0.02)
+
+
 def test_merge_undoes_split_whose_jacobian_is_two():
     jump = Jump(np.array([0, 3]), np.array([2, -1]), np.array([np.nan, 0.5]), np.ones(2), 0.0)
     eta, u, point = np.array([0.3, 0.8]), np.array([0.7, -0.2]), np.array([1.5, 9.0, 1.5, 0.5])

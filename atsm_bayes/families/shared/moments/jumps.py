@@ -4,8 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from operator import methodcaller
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from atsm_bayes.backend.jit import as_input
 from atsm_bayes.errors import SpecificationError
 from atsm_bayes.families.shared.moments.criterion import scatter
-from atsm_bayes.families.shared.moments.sweeps import FREE, TIED, Jump, State, advance
+from atsm_bayes.families.shared.moments.sweeps import FREE, TIED, Jump, Leap, State, advance
 from atsm_bayes.inference.density import Density, behind_walls
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
@@ -24,7 +24,8 @@ from atsm_bayes.support.parallel import usable_cores
 from atsm_bayes.support.progress import counted
 from atsm_bayes.support.types import Array, Indices
 
-_TUNING_STAGES = 10
+# In the first of them each chain tunes in both states, since it may never jump to one unaided.
+_TUNING_STAGES, _STAGES_APART = 10, 7
 _DRAWING_STAGES = 20
 # Prior draws that measure a truncated prior's mass, to within about half a percent.
 _PRIOR_DRAWS = 20_000
@@ -101,6 +102,20 @@ def jump_between(
     return Jump(np.searchsorted(numbers, lost), source, value, np.ones(lost.size), log_odds)
 
 
+def leap_between(targets: Sequence[Target], arounds: Sequence[Normal]) -> Leap:
+    """Triangular roots, with the shared parameters first, keep each near its own quantile."""
+    n, shared = arounds[FREE].centre.size, targets[-1].kept
+    order = np.r_[shared, np.setdiff1d(np.arange(n), shared)]
+    centres, roots = np.zeros((2, n)), np.array([np.eye(n)] * 2)
+    for state, rows in ((FREE, order), (TIED, np.arange(shared.size))):
+        around = arounds[min(state, len(arounds) - 1)]
+        upper = np.linalg.qr(around.root[rows].T, mode="r")
+        roots[state][rows, : rows.size] = upper.T * np.sign(upper.diagonal())
+        centres[state, : rows.size] = around.centre
+    maps = roots[::-1] @ np.linalg.inv(roots)
+    return Leap(centres, as_input(maps), float(np.linalg.slogdet(maps[TIED])[1]))
+
+
 class Chain:
     """Starts in the state `present`."""
 
@@ -113,7 +128,12 @@ class Chain:
     ) -> None:
         self.targets, self.arounds = sampler.targets, list(arounds)
         self.present, self.rng = present, rng
-        self.x = self.targets[present].begin(arounds[present], sampler.candidates, rng)
+        self.apart = sampler.jump is not None and not self.targets[FREE].relative
+        #: The latest coordinates in each state.
+        self.xs = {
+            state: self.targets[state].begin(arounds[state], sampler.candidates, rng)
+            for state in ((FREE, TIED) if self.apart else (present,))
+        }
         self.states = [target.state(x) for target, x in zip(self.targets, arounds, strict=True)]
         self.jump, self._history = _NO_JUMP, [list[Array]() for _ in arounds]
         if (jump := sampler.jump) is not None:
@@ -122,17 +142,26 @@ class Chain:
             gaps = np.abs(other - points[:, jump.tied])
             self.jump = jump._replace(scale=np.nanmedian(gaps, axis=0).clip(1e-8))
 
+    def tune(self, stage: int, sweeps: int) -> None:
+        if self.apart and stage < _STAGES_APART:
+            for _ in (FREE, TIED):
+                self.present = 1 - self.present
+                self.advance(_NO_JUMP, sweeps, 1, True)
+        else:
+            self.advance(self.jump, sweeps, 1, True)
+
     def advance(
-        self, draws: int, thin: int, tuning: bool
+        self, jump: Jump, draws: int, thin: int, tuning: bool
     ) -> tuple[Array, Array, Indices, Array, int]:
         """As `sweeps.advance`, with each block's acceptance rate before the number of jumps."""
         for state in self.states:
             state.tried[:] = state.accepted[:] = 0.0
         xs, kept, visited, jumps = advance(
             (self.states[FREE], self.states[-1]),
-            self.jump,
+            jump,
+            leap_between(self.targets, self.arounds),
             self.present,
-            as_input(self.x),
+            as_input(self.xs[self.present]),
             draws,
             thin,
             self.targets[FREE].relative,
@@ -143,7 +172,7 @@ class Chain:
             target.tape.failures.raise_own()
             target.back.failures.raise_own()
         self.present = int(visited[-1])
-        self.x = xs[-1, : self.targets[self.present].kept.size]
+        self.xs[self.present] = xs[-1, : self.targets[self.present].kept.size]
         for which, target in enumerate(self.targets if tuning else ()):
             self._history[which].append(xs[visited == which, : target.kept.size])
         tried, accepted = np.sum([(state.tried, state.accepted) for state in self.states], axis=0)
@@ -183,16 +212,20 @@ class Metropolis:
         thin, rngs = self.thin, run.rng.spawn(run.chains)
         chains = [Chain(self, arounds, i % len(arounds), rng) for i, rng in enumerate(rngs)]
         tuning = _stages(run.tune * thin, _TUNING_STAGES)
-        stages = [(n, 1, True) for n in tuning]
-        stages += [(n, thin, False) for n in _stages(run.draws, _DRAWING_STAGES)]
-        parts = []
+        stages, parts = tuning + _stages(run.draws, _DRAWING_STAGES), []
+
+        def step(stage: int, chain: Chain) -> tuple[Any, ...]:
+            if stage >= len(tuning):
+                return chain.advance(chain.jump, stages[stage], thin, False)
+            chain.tune(stage, stages[stage])
+            if stage < len(tuning) - 1:
+                chain.learn()
+            return ()
+
         with ThreadPoolExecutor(min(run.chains, usable_cores())) as pool:
             for stage in counted(range(len(stages)), "Sweeps", run.progress):
-                outcomes = list(pool.map(methodcaller("advance", *stages[stage]), chains))
-                if stage >= len(tuning):
+                if any(outcomes := list(pool.map(partial(step, stage), chains))):
                     parts.append([np.array(part) for part in zip(*outcomes, strict=True)])
-                for chain in chains if stage < len(tuning) - 1 else ():
-                    chain.learn()
         xs, kept, visited, rates, jumps = zip(*parts, strict=True)
         rows, lengths = np.concatenate(kept, axis=1), [part.shape[1] for part in visited]
         stats = {"lp": rows[..., 0], "accepted": np.stack(rates, axis=1).repeat(lengths, axis=1)}

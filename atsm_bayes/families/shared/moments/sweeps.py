@@ -14,7 +14,8 @@ from atsm_bayes.support.types import Array, Indices
 
 FREE, TIED = 0, 1
 _LOG_DENSITY, _LOG_JACOBIAN, _POINT = range(3)
-_JUMP_RATE = 0.9
+# Of sweeps, those that end by trying a jump. Of those, the splits and merges: the rest are leaps.
+_JUMP_RATE, _SPLIT_RATE = 0.9, 0.25
 _ACCEPTANCE = 0.25
 # A split's size is drawn at one of these multiples of its scale: the room for it, with all else
 # held still, can be far less than the spread of the gap.
@@ -46,6 +47,20 @@ class Jump(NamedTuple):
     scale: Array
     #: Of FREE against TIED, with the two priors' normalising constants.
     log_odds: float
+
+
+class Leap(NamedTuple):
+    """Takes one state's typical set to the other's, by normal approximations to the two.
+
+    The coordinates when TIED are first filled out with standard normals, to the number when FREE.
+    A split moves only the tied pair, which the others may leave no room for.
+    """
+
+    #: By state: its mean, and the matrix from a deviation in it to one in the other state.
+    centres: Array
+    maps: Array
+    #: log |det| of the map from TIED.
+    log_volume: float
 
 
 @exact_kernel
@@ -112,6 +127,26 @@ def _try_jump(
 
 
 @exact_kernel
+def _try_leap(
+    other: State, leap: Leap, present: int, here: Array, gain: float, rng: np.random.Generator
+) -> tuple[bool, Array, Array]:
+    """As `_try_jump`. `gain` is the other state's prior log odds, less the log density here."""
+    n = leap.centres.shape[1]
+    start, end, found = np.empty(n), leap.centres[1 - present].copy(), np.empty(_POINT + n)
+    for j in range(n):
+        start[j] = here[j] if j < here.size else rng.standard_normal()
+        for i in range(n):
+            end[i] += leap.maps[present, i, j] * (start[j] - leap.centres[present, j])
+    for_split = leap.log_volume
+    for filler in start[here.size :] if present == TIED else end[other.kept.size :]:
+        for_split += 0.5 * (filler**2 + np.log(2 * np.pi))
+    x = end[: other.kept.size].copy()
+    run(other.program, other.constants, x, found)
+    gain += found[_LOG_DENSITY] + (for_split if present == TIED else -for_split)
+    return np.log(rng.random()) < gain < np.inf, x, found
+
+
+@exact_kernel
 def _sweep(
     state: State, x: Array, outputs: Array, relative: bool, tuning: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -150,6 +185,7 @@ def _sweep(
 def advance(
     states: tuple[State, State],
     jump: Jump,
+    leap: Leap,
     present: int,
     start: Array,
     draws: int,
@@ -168,7 +204,12 @@ def advance(
         for _ in range(thin):
             x, outputs = _sweep(states[present], x, outputs, relative, tuning, rng)
             if jump.tied.size and rng.random() < _JUMP_RATE:
-                accepted, there, found = _try_jump(states[1 - present], jump, present, outputs, rng)
+                other = states[1 - present]
+                if relative or rng.random() < _SPLIT_RATE:
+                    accepted, there, found = _try_jump(other, jump, present, outputs, rng)
+                else:
+                    gain = jump.log_odds * (1 if present == TIED else -1) - outputs[_LOG_DENSITY]
+                    accepted, there, found = _try_leap(other, leap, present, x, gain, rng)
                 if accepted:
                     x, outputs, present, jumps = there, found, 1 - present, jumps + 1
         for i in range(n):
