@@ -74,8 +74,9 @@ def _briefly(criterion, yields):
 
 def _wald(problem, central, points, details):
     """The p-value. NaN if a parameter that it needs has no standard error."""
+    kind = "estimate" if details else "quasi-posterior"
     try:
-        return wald_test(problem, NULL, central, points, details)["p_value"]
+        return wald_test(problem, NULL, central, points, details, kind)["p_value"]
     except ab.SpecificationError:
         return np.nan
 

@@ -289,7 +289,7 @@ class Fit(FitOutputs):
 
         problem = self._problem()
         points, central = self._points(problem), self._central_point(problem)
-        return wald_test(problem, hypothesis, central, points, self._details)
+        return wald_test(problem, hypothesis, central, points, self._details, self.kind)
 
     def likelihood_ratio_test(self, restricted: "Fit") -> pd.Series:
         """Test a smaller model that this one contains. Both must be maximum-likelihood estimates.

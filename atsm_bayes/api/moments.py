@@ -104,7 +104,7 @@ class MomentFit:
             If the hypothesis cannot be read, contradicts itself or is already imposed.
         """
         points = self._result.points
-        return wald_test(self._problem, hypothesis, points[0, -1], points, self._details)
+        return wald_test(self._problem, hypothesis, points[0, -1], points, self._details, self.kind)
 
 
 class MomentModel:

@@ -34,8 +34,8 @@ def _unreadable(equation: Any) -> SpecificationError:
     )
 
 
-def left_less_right(elements: Elements, equation: Any) -> Callable[[Array], Array]:
-    """From a stack of all the elements' values to a column for each scalar restriction."""
+def both_sides(elements: Elements, equation: Any) -> Callable[[Array], Array]:
+    """From a stack of all the elements' values to (side, row, scalar restriction)."""
     sides = re.split("==?", equation) if isinstance(equation, str) else []
     if len(sides) != 2 or len(equation) > _LONGEST:
         raise _unreadable(equation)
@@ -67,14 +67,14 @@ def left_less_right(elements: Elements, equation: Any) -> Callable[[Array], Arra
         )
 
     @np.errstate(all="ignore")
-    def difference(rows: Array) -> Array:
-        return value(trees[0], rows) - value(trees[1], rows)
+    def evaluate(rows: Array) -> Array:
+        return np.array(np.broadcast_arrays(*(value(tree, rows) for tree in trees)))
 
     try:
         if not all(re.fullmatch(r"[\w\s()*/+-]+", text) for text in texts):
             raise _unreadable(equation)
         trees = [ast.parse(text, mode="eval").body for text in texts]
-        difference(np.ones((1, len(elements.labels))))
+        evaluate(np.ones((1, len(elements.labels))))
     except (SyntaxError, RecursionError):
         raise _unreadable(equation) from None
-    return difference
+    return evaluate

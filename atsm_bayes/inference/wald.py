@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from atsm_bayes.errors import SpecificationError
-from atsm_bayes.inference.equations import left_less_right
+from atsm_bayes.inference.equations import both_sides
 from atsm_bayes.inference.jacobian import significant_slopes
 from atsm_bayes.inference.prior.parameters import Parameter
 from atsm_bayes.inference.prior.restrictions import Elements
@@ -18,23 +18,48 @@ from atsm_bayes.support.types import Array
 # Restrictions whose correlation matrix has an eigenvalue below this repeat each other.
 _REDUNDANT = 1e-10
 _DRAWS_A_RESTRICTION = 10
+_PRIOR_DRAWS = 4000
 
 
-def _discrepancy(problem: Problem, hypothesis: Any) -> Callable[[Array], Array]:
-    """From a stack of points to what the hypothesis says is zero."""
+def _sides(problem: Problem, hypothesis: Any) -> Callable[[Array], Array]:
+    """From a stack of points to the two stacks that the hypothesis says are equal."""
     if isinstance(hypothesis, Mapping):
         hypothesis = [f"{left} = {right}" for left, right in hypothesis.items()]
     equations = hypothesis if isinstance(hypothesis, list | tuple) and hypothesis else [hypothesis]
     dims, tape = problem.report
     reported = [Parameter(name, own) for name, own in dims.items()]
     elements = Elements(reported, problem.family.all_coords, {})
-    parts = [left_less_right(elements, equation) for equation in equations]
+    parts = [both_sides(elements, equation) for equation in equations]
 
-    def gaps(points: Array) -> Array:
+    def evaluate(points: Array) -> Array:
         rows = tape(points)
-        return np.hstack([part(rows) for part in parts])
+        return np.concatenate([part(rows) for part in parts], axis=-1)
 
-    return gaps
+    return evaluate
+
+
+@np.errstate(all="ignore")
+def _difference(sides: Array, in_logs: Any = False) -> Array:
+    return np.where(in_logs, np.log(sides[0] / sides[1]), sides[0] - sides[1])
+
+
+def _without_the_priors_tilt(drawn: Array, before: Array) -> tuple[Array, Array]:
+    """The gaps' mean and covariance, from both sides at the draws and at draws of the prior.
+
+    A prior that is centred off the hypothesis would count as evidence against it, so the mean is
+    what a normal approximation gives with that centre moved onto it. Positive quantities are
+    skewed, and are compared in logarithms. Without either step the test rejects too often.
+    """
+    before = before[:, np.isfinite(before).all(axis=(0, 2))]
+    positive = (drawn > 0).all(axis=(0, 1)) & (before > 0).all(axis=(0, 1))
+    gaps, prior = _difference(drawn, positive), _difference(before, positive)
+    mean, cov = gaps.mean(axis=0), np.atleast_2d(np.cov(gaps.T))
+    if len(prior) < _DRAWS_A_RESTRICTION * mean.size:
+        return mean, cov
+    sd = prior.std(axis=0)
+    weights = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-12 * sd.max())
+    precision = np.linalg.pinv(np.atleast_2d(np.cov((prior * weights).T)), _REDUNDANT)
+    return mean - cov @ (weights * (precision @ (weights * prior.mean(axis=0)))), cov
 
 
 def _by_delta_method(
@@ -70,13 +95,23 @@ def wald_statistic(gap: Array, cov: Array) -> pd.Series:
 
 
 def wald_test(
-    problem: Problem, hypothesis: Any, central: Array, points: Array, details: Mapping[str, Any]
+    problem: Problem,
+    hypothesis: Any,
+    central: Array,
+    points: Array,
+    details: Mapping[str, Any],
+    kind: str,
 ) -> pd.Series:
     """By the stored covariance if there is one, and otherwise by the spread of the draws."""
-    function = _discrepancy(problem, hypothesis)
-    draws = function(points.reshape(-1, problem.size))
-    if "states" in details and not (drawn := ~(draws == 0).all(axis=1)).all():
-        draws = draws[drawn]  # Draws that a jump tied say nothing of the spread.
+    sides = _sides(problem, hypothesis)
+
+    def function(points: Array) -> Array:
+        return _difference(sides(points))
+
+    both = sides(points.reshape(-1, problem.size))
+    if "states" in details:  # Draws that a jump tied say nothing of the spread.
+        both = both[:, (both[0] != both[1]).any(axis=1)]
+    draws = _difference(both)
     if "covariance" not in details and len(draws) < _DRAWS_A_RESTRICTION * draws.shape[1]:
         raise SpecificationError(
             f"This fit has no standard errors, and only {len(draws)} draws in which the hypothesis "
@@ -91,4 +126,7 @@ def wald_test(
         )
     if "covariance" in details:
         return wald_statistic(gap, _by_delta_method(function, central, details["covariance"]))
+    if kind == "quasi-posterior":
+        before = problem.draw_prior(np.random.default_rng(0), _PRIOR_DRAWS)[0]
+        return wald_statistic(*_without_the_priors_tilt(both, sides(before)))
     return wald_statistic(gap, np.atleast_2d(np.cov(draws.T)))

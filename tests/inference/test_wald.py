@@ -6,6 +6,7 @@ from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.inference.wald import wald_test
+from atsm_bayes.moments import MomentModel
 from tests.helpers.support import problem_of, quietly, us_panel
 
 
@@ -45,10 +46,10 @@ def test_draws_stand_in_for_a_covariance():
     points = problem.draw_prior(np.random.default_rng(0), 400)[0]
     values = problem.values(points)
     gap = values["beta_P"] - values["beta_Q"]
-    test = wald_test(problem, "beta_P = beta_Q", points[0], points[None], {})
+    test = wald_test(problem, "beta_P = beta_Q", points[0], points[None], {}, "posterior")
     assert test["statistic"] == pytest.approx(gap.mean() ** 2 / gap.var(ddof=1))
     with pytest.raises(ab.AtsmError, match="no standard errors"):
-        wald_test(problem, "beta_P = beta_Q", points[0], points[None, :1], {})
+        wald_test(problem, "beta_P = beta_Q", points[0], points[None, :1], {}, "posterior")
 
 
 @pytest.mark.parametrize(
@@ -70,3 +71,20 @@ def test_draws_stand_in_for_a_covariance():
 def test_bad_hypotheses_are_refused(hypothesis, message):
     with pytest.raises(ab.AtsmError, match=message):
         estimate().wald_test(hypothesis)
+
+
+@pytest.mark.parametrize("distribution", ["normal", "lognormal"])
+def test_a_quasi_posteriors_test_does_not_count_where_the_prior_is_centred(distribution):
+    """The draws are those of a conjugate normal, in the parameters or in their logarithms."""
+    scale = np.exp if distribution == "lognormal" else np.asarray
+    centre = "median" if distribution == "lognormal" else "mu"
+    prior = {
+        name: {"distribution": distribution, centre: float(scale(mean)), "sigma": 1.0}
+        for name, mean in (("a", 0.0), ("b", 3.0))
+    }
+    data, rng = {"y": np.arange(20.0)}, np.random.default_rng(1)
+    problem = MomentModel(lambda v: v["y"][:, None] - [v["a"], v["b"]], data, prior)._problem
+    seen, variance = np.array([1.0, 3.0]), 1 / (1 + 2.0)  # Data with a precision of two.
+    draws = scale(rng.normal(variance * (2 * seen + [0, 3]), variance**0.5, (1, 50_000, 2)))
+    test = wald_test(problem, "a = b", draws[0, 0], draws, {}, "quasi-posterior")
+    assert test["statistic"] == pytest.approx((variance * 2 * 2) ** 2 / (2 * variance), rel=0.08)
