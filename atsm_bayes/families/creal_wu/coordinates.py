@@ -14,8 +14,6 @@ from atsm_bayes.support.types import Array, Tensor
 
 type Mapped = tuple[Sequence[Tensor], Tensor]
 
-# Below this a signed scale passes through zero, and above it its coordinate is a logarithm.
-_SMALLEST_SCALE = 1e-5
 # Bounds keep the diagonals of roots positive. One that is restricted to zero must still invert.
 _TINY = 1e-30
 
@@ -75,15 +73,19 @@ class Scaled(Transform):
         return self
 
 
+@dataclass(frozen=True, eq=False)
 class SignedScale(Transform):
     """Any real number, in coordinates that are logarithmic on both sides of zero."""
 
+    #: Below this they are linear, and pass through zero.
+    smallest: float = 1e-5
+
     def forward(self, free: Sequence[Tensor], earlier: Values) -> Mapped:
-        up, down = _SMALLEST_SCALE * pt.exp(free[0]), _SMALLEST_SCALE * pt.exp(-free[0])
+        up, down = self.smallest * pt.exp(free[0]), self.smallest * pt.exp(-free[0])
         return [up - down], pt.log(up + down).sum()
 
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
-        return [_arcsinh(values[0] / (2 * _SMALLEST_SCALE))]
+        return [_arcsinh(values[0] / (2 * self.smallest))]
 
 
 @dataclass(frozen=True, eq=False)

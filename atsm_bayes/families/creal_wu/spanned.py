@@ -39,6 +39,8 @@ from atsm_bayes.support.types import Array, Tensor
 
 _VECTOR, _MATRIX = ("volatility",), ("volatility", "volatility_")
 _MOST_REGIONS = 100
+# A year. Scales below this are common where a factor mostly feeds another.
+_NEAR_ZERO = 0.003
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,11 @@ class Spanned(CurveModel):
         tied = np.isin(np.arange(2, self.n_curve + 1), self.settings.repeated_roots)
         # Only the order of the roots needs the gaps to be positive.
         least = -np.inf if self.estimating and not tied.any() else 0.0
-        signed = None if self._changes_sign else SignedScale()
-        scale = Parameter("delta_Sigma_h", _VECTOR, transform=signed, unit=self.years)
+        signed = SignedScale(_NEAR_ZERO * self.years) if self._changes_sign else SignedScale()
+        linear = self._changes_sign and self.estimating
+        scale = Parameter(
+            "delta_Sigma_h", _VECTOR, transform=None if linear else signed, unit=self.years
+        )
         return [
             *[Parameter("kappa_1", unit=0.1)] * bool(self.n_curve),
             Parameter("kappa_gap", ("faster_root",), least, pattern=np.where(tied, 0.0, FREE)),
@@ -132,12 +137,13 @@ class Spanned(CurveModel):
 
     @property
     def _changes_sign(self) -> bool:
-        """Whether a search must be able to carry a factor's effect on the short rate through zero.
+        """Whether the coordinates must be able to take a factor's effect on the short rate to zero.
 
         One that feeds another still moves yields there. Its scale, h per w, passes through zero
-        too, so the free coordinates then measure it in w.
+        too, so the free coordinates then measure it in w. A sampler's coordinates for Gaussian
+        shocks need it in h.
         """
-        return self.estimating and self.spills
+        return bool(self.spills and (self.estimating or not self.n_shocked))
 
     def free_unit(self, delta_Sigma_h: Any) -> Any:
         """The unit in which the free coordinates measure each volatility factor."""
