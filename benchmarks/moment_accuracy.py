@@ -25,37 +25,43 @@ from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, nuts
 from atsm_bayes.inference.samplers.chains import Run
-from atsm_bayes.inference.wald import wald_test
 from benchmarks import shared
 from benchmarks.moment_designs import (
+    FEW_CANDIDATES,
+    FEW_STARTS,
     FOUR,
     NULL,
+    briefly,
     criterion_of,
     from_prior,
     on_family,
     on_yields,
     panel_of,
+    short_run,
+    summarised,
     template,
+    wald_p_value,
 )
 
+A13 = "hlouskova-soegner"
 # By method, model and whether the null holds: the number of replications.
 STUDIES = {
-    ("short", "vasicek", False): 200,
-    ("short", "cir", False): 200,
-    ("short", "cir", True): 200,
-    ("control", "vasicek", False): 30,
-    ("default", "vasicek", False): 30,
-    ("default", "cir", False): 10,
+    ("default", "vasicek", False): 200,
+    ("default", "cir", False): 200,
+    ("default", "cir", True): 200,
+    ("short", A13, False): 200,
+    ("default", A13, False): 10,
+    ("control", "vasicek", False): 200,
     ("gmm", "vasicek", False): 200,
     ("gmm", "cir", False): 200,
     ("gmm", "cir", True): 200,
-    ("bootstrap", "vasicek", False): 40,
-    ("bootstrap", "cir", False): 20,
-    ("bootstrap", "cir", True): 40,
-    ("jumps", "cir", False): 20,
-    ("jumps", "cir", True): 60,
+    ("bootstrap", "vasicek", False): 200,
+    ("bootstrap", "cir", False): 200,
+    ("bootstrap", "cir", True): 200,
+    ("jumps", "cir", False): 200,
+    ("jumps", "cir", True): 200,
 }
-SHORT, SHORT_JUMPS, FEW_STARTS, FEW_CANDIDATES = (400, 200, 1), (300, 100, 2), 4, 200
+SHORT_JUMPS = 300, 100, 2
 ESTIMATORS = ("gmm", "bootstrap")
 TESTS = ("Wald", "distance difference", "J")
 LEVEL, NULL_PROBABILITY = 0.05, 0.9
@@ -66,37 +72,8 @@ def _criterion(name, tied=False, finite_sample=True):
     return criterion_of(template(name), quasi_bayes.RIDGE, NULL if tied else None, finite_sample)
 
 
-def _briefly(criterion, yields):
-    problem = on_yields(criterion, yields)
-    problem.candidates = FEW_CANDIDATES
-    return problem
-
-
-def _wald(problem, central, points, details):
-    """The p-value. NaN if a parameter that it needs has no standard error."""
-    kind = "estimate" if details else "quasi-posterior"
-    try:
-        return wald_test(problem, NULL, central, points, details, kind)["p_value"]
-    except ab.SpecificationError:
-        return np.nan
-
-
-def summarised(problem, true, result):
-    """What a study keeps of a run of a sampler."""
-    low, high = np.quantile(result.points, [0.05, 0.95], axis=(0, 1))
-    point = problem.point(true)
-    return {
-        "covered": pd.Series((low <= point) & (point <= high), problem.labels),
-        "converged": not result.all_problems(problem),
-        "least ESS": result.summary(problem)["ess_bulk"].min(),
-        "divergent": result.stats["diverging"].mean(),
-        "Wald": _wald(problem, result.points[0, 0], result.points, {}),
-    }
-
-
 def short(name, true, yields, rng):
-    problem = _briefly(_criterion(name), yields)
-    return summarised(problem, true, nuts.sample(problem, Run(*SHORT, rng), starts=FEW_STARTS))
+    return short_run(briefly(_criterion(name), yields), true, rng)
 
 
 def control(name, true, yields, rng):
@@ -106,7 +83,7 @@ def control(name, true, yields, rng):
     weights = weigh(family.observed_moments(), own.weighting, family.moment_labels)
     problem = on_family(criterion, Criterion(own._replace(family=family, weights=weights), panel))
     problem.candidates = FEW_CANDIDATES
-    return summarised(problem, true, nuts.sample(problem, Run(*SHORT, rng), starts=FEW_STARTS))
+    return short_run(problem, true, rng)
 
 
 def default(name, true, yields, rng):
@@ -124,7 +101,7 @@ def _jumping(name):
 def jumps(name, true, yields, rng):
     sampler, targets = _jumping(name), []
     for target in sampler.targets:
-        problem = _briefly(target.problem, yields)
+        problem = briefly(target.problem, yields)
         targets.append(target.with_data({k: x for k, (_, x) in problem.family.data().items()}))
         targets[-1].problem = problem
     run = Run(*SHORT_JUMPS, rng)
@@ -142,7 +119,7 @@ def _estimator(name):
 
 def gmm(name, true, yields, rng, bootstrap=0):
     own = _estimator(name)
-    full, tied = (x and _briefly(x, yields) for x in (own.full, own.tied))
+    full, tied = (x and briefly(x, yields) for x in (own.full, own.tied))
     result = replace(own, full=full, tied=tied).estimate(rng, FEW_STARTS, bootstrap, False)
     se, tests = np.sqrt(result.covariance.diagonal()), result.details["tests"]
     covered = np.abs(result.estimate - full.point(true)) < stats.norm.isf(0.05) * se
@@ -150,7 +127,7 @@ def gmm(name, true, yields, rng, bootstrap=0):
     return {
         "covered": pd.Series(np.where(np.isnan(se), np.nan, covered), full.labels),
         "converged": not result.problems,
-        "Wald": _wald(full, result.estimate, result.points, details),
+        "Wald": wald_p_value(full, result.estimate, result.points, details),
         **tests["bootstrap_p_value" if bootstrap else "p_value"],
     }
 
@@ -194,7 +171,7 @@ def coverage(outcomes):
 def _rejections(done):
     """A test that could not be made does not reject, and is counted."""
     rules = {
-        "quasi-Bayes: Wald": ("short", "Wald", LEVEL),
+        "quasi-Bayes: Wald": ("default", "Wald", LEVEL),
         "jumps: the null's probability is at most 0.5": ("jumps", "null", 0.5),
         "jumps: it is at most its prior 0.9": ("jumps", "null", NULL_PROBABILITY),
         **{f"{run}: {x}": (run, x, LEVEL) for run in ESTIMATORS for x in TESTS},

@@ -10,12 +10,16 @@ from atsm_bayes.backend.tape import Tape
 from atsm_bayes.families.shared.moments.finite_sample import chosen_conditions
 from atsm_bayes.families.shared.moments.weighting import Weighting
 from atsm_bayes.inference.density import Density
+from atsm_bayes.inference.samplers import nuts
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.wald import wald_test
 from atsm_bayes.outputs.analysis.forecast import measure
 from atsm_bayes.outputs.analysis.simulation import simulate_history
 
 NULL = {"theta_P": "theta_Q"}
 FOUR, TEN = (3, 24, 60, 120), (1, 3, 6, 12, 24, 36, 60, 84, 120, 240)
 N_DATES = 240
+FEW_STARTS, FEW_CANDIDATES = 4, 200
 # The first date is drawn with the right mean and variance only, so ten years are thrown away.
 _BURN_IN = 120
 
@@ -44,7 +48,7 @@ def template(name, tied=False):
 
 def from_prior(name, number, tied=False):
     """Replication `number`: all that a fit reports at a draw of the prior, yields, and an rng."""
-    problem, rng = template(name, tied), np.random.default_rng([number, tied, len(name)])
+    problem, rng = template(name, tied), np.random.default_rng([number, 2 * tied, len(name)])
     point = problem.draw_prior(rng, 1)[0]
     return problem.values(point[0]), simulated(problem, point, rng)[0], rng
 
@@ -80,3 +84,38 @@ def on_family(criterion, family):
     problem = object.__new__(type(criterion))
     vars(problem).update(other)
     return problem
+
+
+def briefly(criterion, yields):
+    problem = on_yields(criterion, yields)
+    problem.candidates = FEW_CANDIDATES
+    return problem
+
+
+def wald_p_value(problem, central, points, details):
+    """The p-value. NaN if a parameter that it needs has no standard error."""
+    kind = "estimate" if details else "quasi-posterior"
+    try:
+        return wald_test(problem, NULL, central, points, details, kind)["p_value"]
+    except ab.SpecificationError:
+        return np.nan
+
+
+def summarised(problem, true, result):
+    """What a study keeps of a run of a sampler."""
+    low, high = np.quantile(result.points, [0.05, 0.95], axis=(0, 1))
+    point = problem.point(true)
+    return {
+        "estimate": result.points.mean(axis=(0, 1)),
+        "covered": pd.Series((low <= point) & (point <= high), problem.labels),
+        "converged": not result.all_problems(problem),
+        "least ESS": result.summary(problem)["ess_bulk"].min(),
+        "divergent": result.stats["diverging"].mean(),
+        "Wald": wald_p_value(problem, result.points[0, 0], result.points, {}),
+    }
+
+
+def short_run(problem, true, rng):
+    """One chain in each mode, from few starts and with shorter trajectories than the default."""
+    result = nuts.sample(problem, Run(300, 300, 1, rng), starts=2 * FEW_STARTS, max_depth=7)
+    return summarised(problem, true, result)
