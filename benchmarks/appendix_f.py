@@ -66,6 +66,11 @@ def point_of(vectors):
     return vectors @ _to_point()
 
 
+def vector_of(points):
+    """The inverse of `point_of`."""
+    return points @ np.linalg.inv(_to_point())
+
+
 @cache
 def _moments():
     return problem().tape([problem().family.reduced_form(problem().at_point)])

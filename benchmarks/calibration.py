@@ -23,7 +23,7 @@ REPLICATIONS, BATCH = 200, 50
 ONE = {"n_factors": 1}
 MACRO = ONE | {"macro": 1}
 CONTROL = "gaussian, with a Jacobian dropped"
-PLUG_IN = "ang-piazzesi, with the macro mean estimated"
+PLUG_IN = "ang-piazzesi, with the sample's macro mean"
 # Noisy yields leave the shock's size to its prior, so that its Jacobian matters.
 NOISY = {"error_sd": {"median": 8.0, "sigma": 0.1}, "shock_sd": {"median": 0.1, "sigma": 1.0}}
 BOUNDED = "shadow-rate, with rates that settle near zero"
@@ -41,13 +41,20 @@ OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": Fa
 # The zoo's name, its changes, and the sampler's options.
 STUDIES = {
     "gaussian": ("gaussian", {"n_factors": 2}, {}),
+    "gaussian, three factors": ("gaussian", {}, {}),
     CONTROL: ("gaussian", ONE | {"prior": NOISY}, {}),
     "vasicek": ("vasicek", {}, {}),
     "cir": ("cir", {}, {}),
+    "hlouskova-soegner, A1(3)": ("hlouskova-soegner", {}, {}),
     "jsz": ("jsz", ONE, {}),
     "hamilton-wu": ("hamilton-wu-latent", ONE, {}),
     "ang-piazzesi": ("hamilton-wu-mf12-unrestricted", MACRO | {"lags": 2}, {}),
     PLUG_IN: ("hamilton-wu-mf12-unrestricted", MACRO | {"lags": 2}, {}),
+    "ang-piazzesi, with the macro mean a parameter": (
+        "hamilton-wu-mf12-unrestricted",
+        MACRO | {"lags": 2, "macro_mean": "estimated"},
+        {},
+    ),
     "chib-ergashev": ("chib-ergashev", MACRO | {"prior": "chib-ergashev-adaptive"}, {}),
     "lemke, mixture": ("lemke-mixture", {}, {}),
     "creal-wu, A1(2)": ("creal-wu-a1-3", {"n_factors": 2, "errors": "by-maturity"}, {}),

@@ -17,7 +17,8 @@ from atsm_bayes.outputs.analysis.forecast import measure
 from atsm_bayes.outputs.analysis.simulation import simulate_history
 
 NULL = {"theta_P": "theta_Q"}
-FOUR, TEN = (3, 24, 60, 120), (1, 3, 6, 12, 24, 36, 60, 84, 120, 240)
+FOUR, SIX = (3, 24, 60, 120), (3, 12, 24, 60, 84, 120)
+TEN = (1, 3, 6, 12, 24, 36, 60, 84, 120, 240)
 N_DATES = 240
 FEW_STARTS, FEW_CANDIDATES = 4, 200
 # The first date is drawn with the right mean and variance only, so ten years are thrown away.
@@ -40,7 +41,7 @@ def simulated(problem, point, rng):
 @cache
 def template(name, tied=False):
     """A zoo model's problem, on a panel that gives only its shape."""
-    maturities = FOUR if name in ("vasicek", "cir") else TEN
+    maturities = FOUR if name in ("vasicek", "cir") else SIX
     yields = np.random.default_rng(0).normal(3.5, 1.0, (N_DATES, len(maturities)))
     model = ab.model(name, restrictions=NULL) if tied else ab.model(name)
     return model._specification.problem(panel_of(yields, maturities))
@@ -101,13 +102,15 @@ def wald_p_value(problem, central, points, details):
         return np.nan
 
 
-def summarised(problem, true, result):
-    """What a study keeps of a run of a sampler."""
-    low, high = np.quantile(result.points, [0.05, 0.95], axis=(0, 1))
-    point = problem.point(true)
+def summarised(problem, true, result, shown=None):
+    """What a study keeps of a run of a sampler. `shown` maps points to other parameters."""
+    draws, point = result.points, problem.point(true)
+    if shown:
+        draws, point = shown(draws), shown(point)
+    low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     return {
-        "estimate": result.points.mean(axis=(0, 1)),
-        "covered": pd.Series((low <= point) & (point <= high), problem.labels),
+        "estimate": draws.mean(axis=(0, 1)),
+        "covered": pd.Series((low <= point) & (point <= high), None if shown else problem.labels),
         "converged": not result.all_problems(problem),
         "least ESS": result.summary(problem)["ess_bulk"].min(),
         "divergent": result.stats["diverging"].mean(),
@@ -115,7 +118,7 @@ def summarised(problem, true, result):
     }
 
 
-def short_run(problem, true, rng):
+def short_run(problem, true, rng, shown=None):
     """One chain in each mode, from few starts and with shorter trajectories than the default."""
     result = nuts.sample(problem, Run(300, 300, 1, rng), starts=2 * FEW_STARTS, max_depth=7)
-    return summarised(problem, true, result)
+    return summarised(problem, true, result, shown)

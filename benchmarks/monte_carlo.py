@@ -7,18 +7,21 @@ adds to those that a folder has kept. The paper has 200 chains and 1,000 GMM est
 """
 
 import time
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from atsm_bayes.families.shared.moments.quasi_bayes import batch_means
+import atsm_bayes as ab
+from atsm_bayes.families.shared.moments.quasi_bayes import RIDGE, batch_means
 from atsm_bayes.inference.diagnostics import effective_size
 from benchmarks import appendix_f, shared
 from benchmarks.appendix_f import NAMES, THETA_P, THETA_Q
-from benchmarks.moment_designs import simulated
+from benchmarks.moment_designs import TEN, briefly, criterion_of, panel_of, short_run, simulated
 
 REPLICATIONS, BATCH = {"starts": 200, "chains": 200, "gmm": 200}, 50
+CALIBRATED = 25
 DESIGNS = {"theta_Q = 10": 10.0, "theta_Q = theta_P": 1.5}
 # The mean and spread of the paper's estimates in its table 1, and then in its table 2. Table 1
 # repeats the row of beta_P[X2, X2] for beta_P[X3, X2].
@@ -103,6 +106,28 @@ def batch(job):
     return pd.DataFrame(outcomes).assign(seconds=(time.process_time() - started) / BATCH)
 
 
+@cache
+def _calibrated_design(design):
+    """The first chains' samples, and the finite-sample criterion under the default prior.
+
+    The paper's box allows speeds of 50 a period, where factors vanish and NUTS cannot move.
+    """
+    point = appendix_f.point_of(truth(design, "chains").to_numpy())
+    rng = np.random.default_rng([design, 0])
+    samples = simulated(appendix_f.problem(), np.tile(point, (BATCH, 1)), rng)
+    model = ab.model("hlouskova-soegner", units="paper", gaussian_premia=False)
+    problem = model._specification.problem(panel_of(samples[0], TEN))
+    return samples, problem.values(point), criterion_of(problem, RIDGE)
+
+
+def calibrated(job):
+    (design, number), started = job, time.process_time()
+    samples, true, criterion = _calibrated_design(design)
+    problem, rng = briefly(criterion, samples[number]), np.random.default_rng(job)
+    outcome = short_run(problem, true, rng, appendix_f.vector_of)
+    return outcome | {"seconds": time.process_time() - started}
+
+
 def _estimates(name, runs):
     estimates = np.stack(runs["estimate"])
     return {f"{name}: mean": estimates.mean(axis=0), f"{name}: sd": estimates.std(axis=0, ddof=1)}
@@ -119,6 +144,9 @@ def tables(run):
         for method, n in REPLICATIONS.items()
         for design in range(len(DESIGNS))
     }
+    for design in range(len(DESIGNS)):
+        jobs = [(design, i) for i in range(CALIBRATED)]
+        done["calibrated", design] = pd.DataFrame(run(calibrated, jobs))
     paper, by_chains, by_gmm = pd.DataFrame(PAPER).T, {}, {}
     for design, name in enumerate(DESIGNS):
         true, chains = truth(design, "chains"), done["chains", design]
@@ -126,16 +154,21 @@ def tables(run):
         covered = (low <= true.to_numpy()) & (true.to_numpy() <= high)
         columns = _estimates("starts", done["starts", design]) | _estimates("chains", chains)
         columns["chains: 90% coverage"] = covered.mean(axis=0)
-        counts = "{starts} starts alone and {chains} chains".format(**REPLICATIONS)
+        ours = done["calibrated", design]
+        columns |= _estimates("calibrated", ours)
+        columns["calibrated: 90% coverage"] = np.stack(ours["covered"]).mean(axis=0)
+        counts = "{starts} starts alone, {chains} chains".format(**REPLICATIONS)
+        counts += f" and {CALIBRATED} calibrated runs"
         table = _table(true, paper[2 * design], paper[2 * design + 1], columns)
         yield f"{name}: {counts}, beside the paper's table {design + 1}", table
         for k, (level, theirs) in enumerate(PAPER_REJECTIONS.items()):
             critical = stats.chi2.isf(level, 1)
             rejected = (chains.filter(like="by ") > critical).mean().to_dict()
+            rejected["the calibrated sampler"] = (ours["Wald"] <= level).mean()
             by_chains[name, level], by_gmm[name, level] = {"paper": theirs[design]} | rejected, {}
             for test, rates in TABLE_6.items():
-                ours = (done["gmm", design][test] > critical).mean()
-                by_gmm[name, level] |= {f"{test}, paper": rates[design][k], test: ours}
+                rate = (done["gmm", design][test] > critical).mean()
+                by_gmm[name, level] |= {f"{test}, paper": rates[design][k], test: rate}
     by_chains, by_gmm = (
         pd.DataFrame(x).T.rename_axis(["design", "level"]) for x in (by_chains, by_gmm)
     )
