@@ -66,6 +66,7 @@ def find_maturity(label: object) -> Labelled | None:
         lambda match: str(sum(_IN_WORDS[word] for word in match.groups() if word)), folded(label)
     )
     text = re.sub(r"(?<![0-9])0_(?=[0-9])", "0.", text)
+    text = re.sub(rf"^x({_NUMBER})\.({UNIT})$", r"\1 \2", text)  # R reads "3 Mo" as "X3.Mo".
     # The D that ends a long series code stands for "daily".
     text = re.sub(r"(?<=[a-z]{6})[0-9]{1,3}d$", "", text)
     pattern = _TERM if _TERM.search(text) else _UNIT_FIRST

@@ -5,8 +5,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import atsm_bayes as ab
 from atsm_bayes.cli import main
 from atsm_bayes.data import read_yields
 from atsm_bayes.data.quoting import assumed_type
@@ -152,3 +154,13 @@ def test_sheets_named_by_maturity_join_unless_there_is_a_curve(workbook):
     assert list(read_yields(apart).maturities) == [24, 120]
     panel = read_yields(workbook(**{"curve": sheet("2Y", "5Y"), "3M rate": sheet("libor")}))
     assert (list(panel.maturities), list(panel.macro)) == ([24, 60], ["libor"])
+
+
+def test_the_treasurys_labels_as_r_rewrites_them():
+    labels = ["X1.5.Month", "X3.Mo", "X6.Mo", *(f"X{n}.Yr" for n in (1, 2, 3, 5, 7, 10))]
+    frame = pd.DataFrame(
+        np.linspace(2, 4, 27).reshape(3, 9), pd.bdate_range("2021-03", periods=3), labels
+    )
+    read = ab.YieldPanel.from_frame(frame)
+    assert list(read.maturities) == [1.5, 3, 6, 12, 24, 36, 60, 84, 120]
+    assert read.yield_type == "par"

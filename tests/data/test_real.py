@@ -38,8 +38,9 @@ def test_the_feds_file_gives_its_zero_yields(request):
     assert read.macro is None
 
 
-def test_the_treasurys_par_curve_becomes_zero_yields(tmp_path):
-    flat = pd.DataFrame(dict.fromkeys(["5 YR", "7 YR", "10 YR", "20 YR", "30 YR"], -REAL["m60"]))
+@pytest.mark.parametrize("label", ["{} YR", "{} yr", "X{}.YR", "x{}_yr"])
+def test_the_treasurys_par_curve_becomes_zero_yields(tmp_path, label):
+    flat = pd.DataFrame(dict.fromkeys(map(label.format, [5, 7, 10, 20, 30]), -REAL["m60"]))
     flat[::-1].rename_axis("Date").to_csv(tmp_path / "rates.csv", date_format="%m/%d/%Y")
     expected = 200 * np.log1p(flat / 200)  # A flat par curve is its own zero curve.
     np.testing.assert_allclose(panel(real=tmp_path / "rates.csv").real, expected, atol=1e-6)

@@ -188,17 +188,21 @@ def units_in(texts: Iterable[str]) -> set[Units]:
     return {units for units, _ in _mentions(_UNITS, texts)}
 
 
-def is_us_treasury_header(labels: Iterable[str]) -> bool:
-    """Whether labels are those of the US Treasury's par curve, whose file has no title."""
+def is_us_treasury_header(labels: Iterable[str], said_real: bool = False) -> bool:
+    """Whether labels are those of the US Treasury's par curve, whose file has no title.
+
+    Only their capitals set the real curve's labels apart, unless the yields are `said_real`.
+    """
     labels = list(labels)
     plain = {re.sub(r"^x|[\W_]", "", folded(label)) for label in labels}
     nominal = {"3mo", "6mo", "1yr", "2yr", "3yr", "5yr", "7yr", "10yr"} <= plain
-    return nominal or is_us_real_header(labels)
+    return nominal or is_us_real_header(x.upper() if said_real else x for x in labels)
 
 
 def is_us_real_header(labels: Iterable[str]) -> bool:
-    """The same for its real curve, which it heads in capitals."""
-    return set(labels) - {"30 YR", "20 YR"} == {"5 YR", "7 YR", "10 YR"}
+    """The same for its real curve, which it heads in capitals. R writes "5 YR" as "X5.YR"."""
+    spaced = {re.sub(r"^X?(\d+)[ ._]YR$", r"\1 YR", label) for label in labels}
+    return spaced - {"30 YR", "20 YR"} == {"5 YR", "7 YR", "10 YR"}
 
 
 def _mentions[T](patterns: dict[T, str], texts: Iterable[str]) -> list[tuple[T, str]]:

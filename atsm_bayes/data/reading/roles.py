@@ -68,7 +68,7 @@ def assign_roles(table: Table, options: Options) -> tuple[list[Quote], list[Colu
     else:
         quotes, others = _given_quotes(table, options)
     check_limit("maturities", len(quotes))
-    _add_kinds(table, quotes)
+    _add_kinds(table, quotes, options)
     if options.columns is None:
         quotes = _one_kind(table, quotes, options)
         strangers = _strangers(quotes)
@@ -274,9 +274,9 @@ def _bare_unit(
     return evident_unit(numbers), "from the numbers themselves"
 
 
-def _add_kinds(table: Table, quotes: list[Quote]) -> None:
-    general = kind_in(table.notes)
-    if general is None and is_us_treasury_header(quote.column.label for quote in quotes):
+def _add_kinds(table: Table, quotes: list[Quote], options: Options) -> None:
+    general, labels = kind_in(table.notes), [quote.column.label for quote in quotes]
+    if general is None and is_us_treasury_header(labels, options.real):
         general = "par", "the US Treasury's column labels"
     for quote in quotes:
         texts = [quote.column.label, *quote.column.descriptions]
