@@ -26,6 +26,7 @@ from numba.core.compiler import CompileResult
 from atsm_bayes.backend.fingerprint import fingerprint
 from atsm_bayes.errors import notify
 from atsm_bayes.support.files import cache_folder, make_private_folder, replacing, why_untrusted
+from atsm_bayes.support.progress import explain_compiling
 
 _VERSIONS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -78,6 +79,8 @@ class DiskCache(NullCache):
         try:
             # In this order: a path that exists and is trusted cannot then be swapped for another.
             if path is None or not (path.is_file() and _is_trusted(path, path.parent)):
+                if path is not None and not path.exists():
+                    explain_compiling()
                 return None
             content = path.read_bytes()
         except OSError:

@@ -13,6 +13,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 import atsm_bayes as ab
 from atsm_bayes.backend.kernel_op import KernelOp
 from atsm_bayes.backend.tape import Tape
+from atsm_bayes.support.progress import explain_compiling
 from tests.helpers import children
 
 SOURCE = """
@@ -57,6 +58,18 @@ def test_the_cache_follows_the_source_and_not_its_place(load):
     assert not compiles(load("moved"), 1.5, 4.0)
     assert compiles(load(), 1j, 1 + 2j)
     assert compiles(load("edited", SOURCE.replace("2 * x", "4 * x")), 1.5, 7.0)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_user_at_a_terminal_is_told_once_what_the_first_wait_is_for(
+    terminal, load, monkeypatch, capsys
+):
+    monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
+    for arguments, expected in (([1.5, 1j], terminal), ([1.5], False)):
+        explain_compiling.cache_clear()
+        for argument in arguments:
+            load()(argument)
+        assert capsys.readouterr().err.count("Compiling") == expected
 
 
 @pytest.mark.parametrize(
