@@ -93,8 +93,9 @@ class _Parameters:
                 if walled and name in self.named.entangled and rvs_in_graph([self.users[name]]):
                     notify(
                         f"Your {name} keeps its own coordinates, so the model's constraint on it "
-                        "is a wall, at which draws diverge if the posterior is near. To avoid "
-                        "that, give it an unbounded distribution directly, for one panel alone."
+                        "is a hard boundary, where draws diverge if the posterior is near. To "
+                        "avoid that, give it an unbounded distribution directly, for one panel "
+                        "alone."
                     )
 
     def _joint_draw(self) -> Tensor | None:

@@ -88,12 +88,12 @@ def tabulate(profile: Concentration, optima: Sequence[Optimum]) -> tuple[Array, 
             found.append((optimum, profile.normalised(profile.point(optimum.free))))
     if not found:
         raise EstimationError(
-            "Every climb ended where the pricing errors are collinear: use fewer maturities, or "
+            "Every search ended where the pricing errors are collinear: use fewer maturities, or "
             "errors='by-maturity'."
         )
     if len(found) < len(optima):
         notify(
-            f"details['optima'] leaves out {len(optima) - len(found)} of {len(optima)} climbs' "
+            f"details['optima'] leaves out {len(optima) - len(found)} of {len(optima)} searches' "
             "ends, at which the pricing errors are collinear."
         )
     optima, points = [optimum for optimum, _ in found], np.array([point for _, point in found])

@@ -212,7 +212,7 @@ def estimate(
                 f"EM stopped {shortfall:.2f} short of the likelihood's maximum: take more "
                 "iterations and particles, or pass climb=True."
                 if not climb
-                else "The final climb stopped before it reached a maximum: take more iterations.",
+                else "The final search stopped short of a maximum: take more iterations.",
             )
         )
     history = pd.DataFrame(

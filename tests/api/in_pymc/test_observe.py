@@ -128,7 +128,7 @@ def test_what_observe_cannot_do_it_says():
             ONE.observe(tiny_panel())
     first, second = (str(warning.message) for warning in caught)
     assert "do not depend on anchor" in first
-    assert "is a wall" in second
+    assert "is a hard boundary" in second
 
 
 @pytest.mark.slow

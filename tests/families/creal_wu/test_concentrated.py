@@ -99,7 +99,7 @@ def test_a_climb_that_ends_with_collinear_errors_is_left_out_and_counted(monkeyp
     monkeypatch.setattr(profile, "point", lambda x: singular() if x is stray.free else point(x))
     with pytest.warns(ab.AtsmWarning, match="leaves out 1 of 2"):
         assert len(tabulate(profile, [stray, good])[1]) == 1
-    with pytest.raises(ab.EstimationError, match="Every climb"):
+    with pytest.raises(ab.EstimationError, match="Every search"):
         tabulate(profile, [stray])
 
 
