@@ -98,7 +98,7 @@ def random_starts(panel, best):
         "starts": len(starts),
         "median start below the maximum": np.median(below),
         "within 0.005 of it at the end": sum(abs(end.value - best) < 0.005 for end in ends),
-        "median seconds a climb": np.median(seconds),
+        "median seconds a search": np.median(seconds),
         "longest": max(seconds),
         "seconds for a whole fit from one start": timed(model.estimate, panel, starts=1)[1],
     }
