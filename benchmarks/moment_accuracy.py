@@ -48,7 +48,8 @@ A13 = "hlouskova-soegner"
 STUDIES = {
     ("default", "vasicek", False): 200,
     ("default", "cir", False): 200,
-    ("default", "cir", True): 200,
+    ("short", "cir", False): 200,
+    ("short", "cir", True): 200,
     ("short", A13, False): 200,
     ("default", A13, False): 10,
     ("control", "vasicek", False): 200,
@@ -171,7 +172,7 @@ def coverage(outcomes):
 def _rejections(done):
     """A test that could not be made does not reject, and is counted."""
     rules = {
-        "quasi-Bayes: Wald": ("default", "Wald", LEVEL),
+        "quasi-Bayes: Wald": ("short", "Wald", LEVEL),
         "jumps: the null's probability is at most 0.5": ("jumps", "null", 0.5),
         "jumps: it is at most its prior 0.9": ("jumps", "null", NULL_PROBABILITY),
         **{f"{run}: {x}": (run, x, LEVEL) for run in ESTIMATORS for x in TESTS},
