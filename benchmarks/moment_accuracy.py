@@ -51,7 +51,6 @@ STUDIES = {
     ("short", "cir", False): 200,
     ("short", "cir", True): 200,
     ("short", A13, False): 200,
-    ("default", A13, False): 10,
     ("control", "vasicek", False): 200,
     ("gmm", "vasicek", False): 200,
     ("gmm", "cir", False): 200,
