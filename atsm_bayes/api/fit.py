@@ -262,6 +262,9 @@ class Fit(FitOutputs):
 
         It uses `details["covariance"]` if there is one, and otherwise the covariance of the draws.
 
+        On a quasi-posterior's draws, positive sides are compared in logarithms, and where the
+        prior is centred does not count as evidence.
+
         Parameters
         ----------
         hypothesis
