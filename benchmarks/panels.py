@@ -1,4 +1,4 @@
-"""Five countries' panels, each at about eight maturities, and six markets' files."""
+"""Seven panels of about eight maturities each, and windows of the six markets' files."""
 
 from functools import cache
 
@@ -16,14 +16,20 @@ PANELS = {
     ),
     "ECB": ("ea_ecb_aaa_zero_daily.csv", {}, None),
     "Japan": ("jp_mof_jgb_daily.csv", {"yield_type": "par"}, [12, 24, 36, 48, 60, 84, 120, 240]),
+    "Canada": ("ca_boc_zero_monthly.csv", {}, USUAL),
+    "Switzerland": (
+        "ch_snb_zero_monthly.csv",
+        {"compounding": "annual"},
+        [12, 24, 36, 48, 60, 84, 120, 240],
+    ),
 }
 MARKETS = {
     "US": PANELS["Liu-Wu"][:2],
     "Germany": PANELS["Bundesbank"][:2],
     "ECB": PANELS["ECB"][:2],
     "Japan": PANELS["Japan"][:2],
-    "Canada": ("ca_boc_zero_monthly.csv", {}),
-    "Switzerland": ("ch_snb_zero_monthly.csv", {"compounding": "annual"}),
+    "Canada": PANELS["Canada"][:2],
+    "Switzerland": PANELS["Switzerland"][:2],
 }
 MACRO = ["inflation", "ip_growth"]
 

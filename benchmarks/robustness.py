@@ -1,4 +1,4 @@
-"""Every zoo model of nominal yields with its defaults, on five panels.
+"""Every zoo model of nominal yields with its defaults, on seven panels.
 
     python -m benchmarks.robustness [--keep FOLDER] [--workers N] [--scheduler ADDRESS]
 
