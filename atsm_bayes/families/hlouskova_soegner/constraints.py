@@ -11,7 +11,7 @@ from atsm_bayes.families.hlouskova_soegner.ops import abscissa
 from atsm_bayes.inference.prior.transforms import Transform, Values
 from atsm_bayes.support.types import Tensor
 
-_SMALL_DRIFT = 0.05  # percentage points a year
+_SMALL_DRIFT, _USUAL_SLOPE = 0.05, 0.5  # percentage points a year
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,51 @@ class Volatilities(Transform):
         return [pt.log(values[0] * self.multiplier(earlier))]
 
 
+def _unordered_pair(free: Tensor, feedback: Tensor) -> tuple[Tensor, Tensor]:
+    """The second speed is the x for which x (x - least) is the square of the plain one."""
+    first, plain = pt.exp(free[0]), pt.exp(free[1])
+    least = feedback / first
+    root = pt.sqrt(pt.sqr(least) + 4 * pt.sqr(plain))
+    second = pt.switch(least < 0, 2 * pt.sqr(plain) / (root + abs(least)), (root + least) / 2)
+    return pt.stack([first, second]), free.sum() + pt.log(2 * plain / root)
+
+
+def _free_unordered_pair(speeds: Tensor, feedback: Tensor) -> Tensor:
+    return (pt.log(speeds) + pt.log(speeds - np.array([0.0, 1.0]) * feedback / speeds[0])) / 2
+
+
+def _rising_pair(free: Tensor, feedback: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of `_free_rising_pair`: the squared half gap solves a quadratic."""
+    spare, excess = pt.exp(4 * free[0]), pt.maximum(feedback, 0.0)
+    square = pt.sqrt(spare + pt.sqr(excess))  # of the mean speed
+    room, ratio = spare / (square + excess) + (excess - feedback), pt.exp(2 * free[1]) / square
+    rest = ratio - feedback
+    root = pt.sqrt(pt.sqr(rest) + 4 * ratio * square)
+    half_gap = pt.sqrt(2 * square * room / (square + room + ratio + root))
+    product = pt.switch(rest > 0, 2 * ratio * square / (root + abs(rest)), (root - rest) / 2)
+    fast = pt.sqrt(square) + half_gap
+    log_jacobian = 4 * free[0] + 2 * free[1] - 2.5 * pt.log(square) + pt.log(2 * half_gap / root)
+    return pt.stack([product / fast, fast]), log_jacobian
+
+
+def _free_rising_pair(speeds: Tensor, feedback: Tensor) -> Tensor:
+    """Nearly the logs of the pair's trace and determinant, which the curve's shape pins down.
+
+    Each is bent so that it runs off to infinity where the speeds cease to be admissible.
+    """
+    mean, product = speeds.sum() / 2, speeds[0] * speeds[1]
+    spare = mean**4 - pt.sqr(pt.maximum(feedback, 0.0))
+    size = (pt.log(speeds).sum() + pt.log(product - feedback)) / 2
+    return pt.stack([pt.log(spare) / 4, size - pt.log((speeds[1] - speeds[0]) / (2 * mean))])
+
+
 @dataclass(frozen=True, eq=False)
 class Speeds(Transform):
     """Positive kappa such that coupling - diag(kappa) is stable, for a block triangular coupling.
 
-    Each block's speeds are raised together by just what its coupling needs. That amount depends
-    only on their differences, so it leaves the Jacobian alone and is easily undone. It has a kink
-    where it leaves zero, which an unordered pair of speeds avoids: the second is bent smoothly.
+    A pair of factors has smooth coordinates of its own. In a larger block the speeds are raised
+    together by just what its coupling needs. That amount depends only on their differences, so it
+    leaves the Jacobian alone and is easily undone, but it has a kink where it leaves zero.
     """
 
     coupling: Callable[[Values], Tensor]
@@ -50,48 +88,45 @@ class Speeds(Transform):
         if size == 1 or self.triangular:
             return 0.0
         coupling = self.coupling(earlier)[block, block]
-        if size == 2:
-            half_gap = abs(speeds[0] - speeds[1]) / 2
-            feedback = pt.maximum(coupling[0, 1] * coupling[1, 0], 0.0)
-            return pt.sqrt(pt.sqr(half_gap) + feedback + 1e-200) - half_gap
         return pt.maximum(abscissa(coupling - np.eye(size) * speeds) + speeds.min(), 0.0)
 
-    def _least_second(self, speeds: Tensor, block: slice, earlier: Values) -> Tensor | None:
-        """For an unordered pair, what the second speed must exceed, besides zero."""
-        if self.ordered or block.stop - block.start != 2:
+    def _feedback(self, block: slice, earlier: Values) -> Tensor | None:
+        """For a pair of factors that pull on each other, the product of the two pulls."""
+        if self.triangular or block.stop - block.start != 2:
             return None
         coupling = self.coupling(earlier)[block, block]
-        return coupling[0, 1] * coupling[1, 0] / speeds[0]
+        return coupling[0, 1] * coupling[1, 0]
+
+    def _rising(self, block: slice) -> slice:
+        return slice(None, None, -1 if self.ordered and block.start else 1)
 
     def forward(self, free: Sequence[Tensor], earlier: Values) -> tuple[Sequence[Tensor], Tensor]:
-        parts, log_jacobian = [], free[0].sum()
+        parts, log_jacobian = [], pt.zeros(())
         for block in self.blocks:
-            speeds = pt.exp(free[0][block])
-            if (least := self._least_second(speeds, block, earlier)) is None:
-                rising = slice(None, None, -1 if block.start else 1)
-                speeds = speeds[rising].cumsum()[rising] if self.ordered else speeds
+            own, rising = free[0][block], self._rising(block)
+            if (feedback := self._feedback(block, earlier)) is not None:
+                speeds, log_slope = (_rising_pair if self.ordered else _unordered_pair)(
+                    own, feedback
+                )
+                parts.append(speeds[rising])
+            else:
+                speeds = pt.exp(own[rising]).cumsum()[rising] if self.ordered else pt.exp(own)
                 parts.append(speeds + self._lift(speeds, block, earlier))
-                continue
-            # The x for which x (x - least) is the square of the plain speed.
-            root = pt.sqrt(pt.sqr(least) + 4 * pt.sqr(speeds[1]))
-            second = pt.switch(
-                least < 0, 2 * pt.sqr(speeds[1]) / (root + abs(least)), (root + least) / 2
-            )
-            parts.append(pt.stack([speeds[0], second]))
-            log_jacobian += pt.log(2 * speeds[1] / root)
+                log_slope = own.sum()
+            log_jacobian += log_slope
         return [pt.concatenate(parts)], log_jacobian
 
     def inverse(self, values: Sequence[Tensor], earlier: Values) -> Sequence[Tensor]:
         parts = []
         for block in self.blocks:
-            speeds = values[0][block]
-            if (least := self._least_second(speeds, block, earlier)) is None:
+            speeds, rising = values[0][block], self._rising(block)
+            if (feedback := self._feedback(block, earlier)) is not None:
+                undo = _free_rising_pair if self.ordered else _free_unordered_pair
+                parts.append(undo(speeds[rising], feedback))
+            else:
                 speeds = speeds - self._lift(speeds, block, earlier)
-                rising = slice(None, None, -1 if block.start else 1)
                 slower = pt.concatenate([np.zeros(1), speeds[rising][:-1]])[rising]
                 parts.append(pt.log(speeds - slower if self.ordered else speeds))
-            else:
-                parts.append((pt.log(speeds) + pt.log(speeds - np.array([0.0, 1.0]) * least)) / 2)
         return [pt.concatenate(parts)]
 
 
@@ -102,11 +137,20 @@ class Feller(Transform):
     That drift is -beta theta. Minus the inverse of a stable beta with no negative spillover has no
     negative element, so theta is positive. The coordinates are the logs of the excess. With `at`,
     they follow the drift at that parameter instead, since the curve's mean slope pins it down.
+    It does so more tightly for a factor that moves long yields more, so with `reach` the
+    coordinates follow the drift times that.
     """
 
     beta: Callable[[Values], Tensor]
     m: int
     at: str | None = None
+    reach: Callable[[Values], Tensor] | None = None
+
+    def _stride(self, earlier: Values) -> Tensor:
+        """The drift, in small drifts, that a unit of the coordinates stands for near zero."""
+        if self.reach is None:
+            return np.ones(self.m)
+        return _USUAL_SLOPE / _SMALL_DRIFT / self.reach(earlier)
 
     def _parts(self, earlier: Values) -> tuple[Tensor, Tensor]:
         return -self.beta(earlier)[: self.m, : self.m], pt.sqr(earlier["Sigma"][: self.m]) / 2
@@ -117,7 +161,8 @@ class Feller(Transform):
         excess, log_slopes = pt.exp(free[0]), free[0]
         if self.at is not None:
             # A sinh, which is linear about zero and a logarithm's inverse far from it.
-            rising, falling = pt.exp(free[0]) / 2, pt.exp(-free[0]) / 2
+            stride = self._stride(earlier)
+            rising, falling = stride * pt.exp(free[0]) / 2, stride * pt.exp(-free[0]) / 2
             unbent = (reversion @ earlier[self.at] - floor) / _SMALL_DRIFT + rising - falling
             excess = _SMALL_DRIFT * pt.softplus(unbent)
             log_slopes = pt.log(_SMALL_DRIFT * (rising + falling)) - pt.softplus(-unbent)
@@ -129,5 +174,5 @@ class Feller(Transform):
         if self.at is None:
             return [pt.log(excess)]
         sinh = reversion @ (values[0] - earlier[self.at]) / _SMALL_DRIFT
-        sinh += pt.log(-pt.expm1(-excess / _SMALL_DRIFT))
+        sinh = (sinh + pt.log(-pt.expm1(-excess / _SMALL_DRIFT))) / self._stride(earlier)
         return [pt.sign(sinh) * pt.log(abs(sinh) + pt.sqrt(pt.sqr(sinh) + 1))]

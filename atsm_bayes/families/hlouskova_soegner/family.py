@@ -45,8 +45,9 @@ _PRICED_YEARS = 30.0
 # Simulation divides a step longer than this, so that higher moments are close to exact too.
 _LONGEST_SUBSTEP = 1 / 12
 _SMALLEST_RATE_UNIT = 0.25
-# Of a square-root factor, in percent. It shapes the free coordinates, and nothing else.
-_TYPICAL_LEVEL = 3.0
+# These shape the free coordinates, and nothing else: a square-root factor's level in percent, one
+# over a long maturity in years, and a floor for `_reach`.
+_TYPICAL_LEVEL, _LONG_SPEED, _LEAST_SQUARED_REACH = 3.0, 0.15, 0.5
 
 
 class HlouskovaSoegner(MomentFamily):
@@ -106,7 +107,8 @@ class HlouskovaSoegner(MomentFamily):
             among = triangular(d, diagonal=0.0) if lower else np.where(np.eye(d - m), 0.0, FREE)
             spill = np.where(np.eye(d, m), 0.0, FREE)
             speeds = Speeds(partial(self._coupling, measure), blocks, lower, measure == "Q")
-            feller = Feller(partial(self._beta, measure), m, "theta_P" if measure == "Q" else None)
+            at = ("theta_P", self._reach if 0 < m < d else None) if measure == "Q" else ()
+            feller = Feller(partial(self._beta, measure), m, *at)
             parameters += [
                 Parameter(f"beta_I_{measure}", ("factor", "volatility"), lower=0.0, pattern=spill),
                 Parameter(f"beta_J_{measure}", ("gaussian", "gaussian_"), pattern=among),
@@ -141,6 +143,15 @@ class HlouskovaSoegner(MomentFamily):
             return np.ones(self.d)
         raised = pt.sqrt(1 + _TYPICAL_LEVEL * values["B_x"].sum(axis=0))
         return pt.concatenate([np.ones(self.m), raised])
+
+    def _reach(self, values: Values) -> Tensor:
+        """Roughly how far each square-root factor moves long yields, with its spillovers."""
+        m, beta = self.m, self._beta("Q", values)
+        inverse, log_det = invert(-beta[m:, m:])
+        hastened = invert(_LONG_SPEED * np.eye(self.d - m) - beta[m:, m:])[1]
+        # The effect at an infinite horizon, less what slow factors would not have passed on.
+        effect = (1 + inverse.sum(axis=0) @ beta[m:, :m]) * pt.exp(log_det - hastened)
+        return pt.sqrt(_LEAST_SQUARED_REACH + pt.sqr(effect))
 
     def _coupling(self, measure: str, values: Values) -> Tensor:
         """beta off its diagonal."""
