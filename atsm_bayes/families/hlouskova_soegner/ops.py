@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from atsm_bayes.backend.kernel_op import KernelOp
 from atsm_bayes.backend.linalg import exponential
-from atsm_bayes.families.hlouskova_soegner.kernels import quasi_kalman, riccati
+from atsm_bayes.families.hlouskova_soegner.kernels import power_sums, quasi_kalman, riccati
 from atsm_bayes.support.types import Tensor
 
 RICCATI = KernelOp(
@@ -20,6 +20,12 @@ _QUASI_LOGLIK = KernelOp(
     "cov_slopes(m,d,d), initial_mean(d), initial_cov(d,d) -> loglik()",
     size="d",
     returns_gradient=True,
+)
+POWER_SUMS = KernelOp(
+    power_sums.power_sums,
+    "matrix(d,d), m[] -> power(d,d), sum(d,d,d,d)",
+    size="d",
+    adjoint=power_sums.power_sums_adjoint,
 )
 #: The largest real part among a matrix's roots.
 abscissa = KernelOp(

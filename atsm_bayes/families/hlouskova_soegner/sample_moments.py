@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from atsm_bayes.backend.linalg.ops import invert, matmul
+from atsm_bayes.families.hlouskova_soegner.ops import POWER_SUMS
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 
@@ -41,21 +42,12 @@ class Persistence:
         self.n, self.d = n, transition.type.shape[0]
         self.transition, self.pull = transition, np.eye(self.d) - transition
         self.multiplier = invert(self.pull)[0]
-        # By doubling: A^m, and the sum of kron(A^j, A^(m - 1 - j)), up to m = n - 1.
-        power, facing = transition, pt.as_tensor(np.eye(self.d**2))
-        for digit in f"{n - 1:b}"[1:]:
-            half = self._on_first(power, facing)
-            power, facing = power @ power, half + self._rearranged(half, 1, 0, 3, 2)
-            if digit == "1":
-                power, facing = transition @ power, self._one_more(power, facing)
-        self.power, self._facing = power, {n - 1: facing, n: self._one_more(power, facing)}
-
-    def _on_first(self, matrix: Tensor, pairs: Tensor) -> Tensor:
-        """kron(matrix, I) @ pairs"""
-        return (matrix @ pairs.reshape((self.d, self.d**3))).reshape((self.d**2,) * 2)
-
-    def _one_more(self, power: Tensor, facing: Tensor) -> Tensor:
-        return self._on_first(self.transition, facing) + _kron(pt.as_tensor(np.eye(self.d)), power)
+        #: A^(n - 1)
+        self.power, outer = POWER_SUMS(transition, n - 1)
+        # The sums of kron(A^j, A^(count - 1 - j)).
+        facing = self._rearranged(outer, 0, 2, 1, 3)
+        longer = (transition @ facing.reshape((self.d, self.d**3))).reshape(facing.type.shape)
+        self._facing = {n - 1: facing, n: longer + _kron(pt.as_tensor(np.eye(self.d)), self.power)}
 
     def _rearranged(self, pairs: Tensor, *axes: int) -> Tensor:
         return pairs.reshape((self.d,) * 4).transpose(axes).reshape((self.d**2,) * 2)

@@ -4,6 +4,7 @@ import pytest
 from scipy import linalg
 
 from atsm_bayes.families.hlouskova_soegner.moment_selection import select
+from atsm_bayes.families.hlouskova_soegner.ops import POWER_SUMS
 from atsm_bayes.families.hlouskova_soegner.sample_moments import (
     FactorSums,
     Persistence,
@@ -11,6 +12,7 @@ from atsm_bayes.families.hlouskova_soegner.sample_moments import (
 )
 from atsm_bayes.families.hlouskova_soegner.sampling_law import statistics
 from tests.helpers.diffusions import evaluate
+from tests.helpers.support import density_of, numerical_gradient
 
 
 @pytest.mark.parametrize(("n", "d"), [(12, 2), (23, 3)])
@@ -48,3 +50,22 @@ def test_closed_forms_match_quadratic_forms_in_the_whole_sample(n, d):
     np.testing.assert_allclose(mean, products.trace(axis1=1, axis2=2))
     np.testing.assert_allclose(spread, 2 * np.einsum("aij,bji->ab", products, products))
     np.testing.assert_allclose(of_means, signal.reshape(n, 3, n, 3).mean(axis=(0, 2)))
+
+
+@pytest.mark.parametrize(("d", "m"), [(1, 1), (3, 23)])
+def test_power_sums_and_their_gradient_match_the_sum_itself(d, m):
+    rng = np.random.default_rng(m)
+    matrix, weights = 0.9 * np.eye(d) + 0.1 * rng.normal(size=(d, d)), rng.normal(size=(d,) * 4)
+
+    def plainly(flat):
+        powers = [np.linalg.matrix_power(flat.reshape(d, d), j) for j in range(m + 1)]
+        total = sum(np.multiply.outer(powers[j], powers[m - 1 - j]) for j in range(m))
+        return (weights * total).sum() + (weights[0, 0] * powers[m]).sum()
+
+    def by_doubling(flat):
+        power, total = POWER_SUMS(flat.reshape((d, d)), m)
+        return (weights * total).sum() + (weights[0, 0] * power).sum()
+
+    value, gradient = density_of(by_doubling, d * d)(matrix.ravel())
+    assert value == pytest.approx(plainly(matrix.ravel()))
+    np.testing.assert_allclose(gradient, numerical_gradient(plainly, matrix.ravel()), rtol=1e-5)
