@@ -38,7 +38,7 @@ def effective_size(draws: Array, method: str = "bulk") -> Array:
     return array_stats.ess(draws, chain_axis=0, draw_axis=1, method=method, **options)
 
 
-def summarise(draws: Array, labels: Sequence[str] | pd.Index) -> pd.DataFrame:
+def summarise(draws: Array, labels: Sequence[str] | range | pd.Index) -> pd.DataFrame:
     """A row for each element of (chain, draw, element)."""
     pooled = draws.reshape(-1, draws.shape[-1])
     # With one chain, its halves are compared.

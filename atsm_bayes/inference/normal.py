@@ -10,7 +10,7 @@ from atsm_bayes.support.types import Array
 _ROUNDS = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Normal:
     centre: Array
     root: Array  # the covariance is root @ root.T

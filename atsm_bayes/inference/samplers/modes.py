@@ -33,14 +33,21 @@ WORTH_SAMPLING = 1e-3
 # A mode whose measured weight is below this needs no diagnostics of its own.
 _MATTERS = 0.02
 _MOST_RUNS = 4
+# Runs whose centres are within this many standard deviations may be in one place.
+_CLOSE = 2.0
+# One short chain tells whether a mode drains into another.
+_SCOUT_DRAWS, _SCOUT_TUNE = 150, 80
 _UNWALLED = WeakKeyDictionary[Problem, Density | None]()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mode:
     peak: Optimum
     bulk: Normal
     log_mass: float  # rough
+
+
+_SCOUTED = WeakKeyDictionary[Mode, Chains]()
 
 
 def find_peaks(
@@ -130,6 +137,35 @@ def _passes(chains: Chains, point: Array) -> np.ndarray:
     return np.zeros(chains.free.shape[:2], dtype=bool)
 
 
+def _coincide(earlier: Chains, later: Chains) -> bool:
+    """Whether two runs have much the same centre and height.
+
+    Peaks in the neck of a funnel are seldom visited, though chains from them all end in its mouth.
+    """
+    with suppress(np.linalg.LinAlgError):
+        heights = earlier.stats["lp"]
+        level = abs(later.stats["lp"].mean() - heights.mean()) < heights.std()
+        return level and Normal.of(earlier.free).distance(later.free.mean(axis=(0, 1))) < _CLOSE
+    return False
+
+
+def _covering(modes: list[Mode], runs: dict[int, Chains], mode: Mode) -> int | None:
+    """A run whose chains pass in and out of this mode."""
+    for earlier, chains in runs.items():
+        visits = _visits(chains, mode.bulk, modes[earlier].bulk) | _passes(chains, mode.peak.free)
+        if np.median(np.diff(visits, axis=1).sum(axis=1)) >= 4:
+            return earlier
+    return None
+
+
+def _drain(modes: list[Mode], runs: dict[int, Chains], mode: Mode, chains: Chains) -> int | None:
+    """A run into which these chains from `mode` have drained. They would count its mass twice."""
+    for earlier, own in runs.items():
+        if _coincide(own, chains) or _visits(chains, modes[earlier].bulk, mode.bulk).mean() > 0.5:
+            return earlier
+    return None
+
+
 def _explore(
     modes: list[Mode], sampler: Callable[[Normal, Run], Chains], run: Run
 ) -> tuple[dict[int, Chains], dict[int, int]]:
@@ -137,24 +173,23 @@ def _explore(
     runs: dict[int, Chains] = {}
     covered: dict[int, int] = {}
     rough = _shares([mode.log_mass for mode in modes])
+    scout = Run(min(run.draws, _SCOUT_DRAWS), min(run.tune, _SCOUT_TUNE), 1, run.rng)
     for number, mode in enumerate(modes):
         if rough[number] < WORTH_SAMPLING or len(runs) == _MOST_RUNS:
             break
-        for earlier, chains in runs.items():
-            visits = _visits(chains, mode.bulk, modes[earlier].bulk) | _passes(
-                chains, mode.peak.free
-            )
-            if np.median(np.diff(visits, axis=1).sum(axis=1)) >= 4:
-                covered[number] = earlier
-        if number in covered:
-            continue
-        chains = sampler(mode.bulk, run)
-        for earlier in runs:
-            # Chains that drained into a heavier mode would count its mass twice.
-            if _visits(chains, modes[earlier].bulk, mode.bulk).mean() > 0.5:
-                covered[number] = earlier
-        if number not in covered:
+        cover = _covering(modes, runs, mode)
+        if runs and cover is None:
+            if mode not in _SCOUTED:
+                # From a copy, so that a sampler which learns takes nothing from so short a run.
+                _SCOUTED[mode] = sampler(replace(mode.bulk), scout)
+            cover = _drain(modes, runs, mode, _SCOUTED[mode])
+        if cover is None:
+            chains = sampler(mode.bulk, run)
+            cover = _drain(modes, runs, mode, chains)
+        if cover is None:
             runs[number] = chains
+        else:
+            covered[number] = cover
     return runs, covered
 
 

@@ -23,12 +23,16 @@ TARGET_ACCEPT, MAX_DEPTH = 0.85, 9
 # Of the tuning steps: the share that reach the bulk, and that are then kept to learn from.
 _APPROACH, _PILOT = 0.3, 0.5
 _LEAST_TUNE = 100
+# Where a pilot needs longer trajectories, a second in learned coordinates sees more for less.
+_PILOT_DEPTH = 6
 # Effective draws a draw. Above the first a metric is enough, and below the second the pilot has
 # seen too little of the tails, so another follows it.
 _EFFICIENT, _SLOW = 0.4, 0.1
 # Steps are shortened after a run in which more than this share of the draws diverged.
 _FEW_DIVERGENT = 0.003
 _ATTEMPTS = 3
+# Chains with a lower R-hat are in one place, and their draws are worth keeping.
+_SETTLED = 1.05
 # Signs that no longer run would cure: chains in different places after a second attempt, by their
 # R-hat, and a share of divergent draws that only a wall gives, or half of it with shorter steps.
 _APART, _WALLED = 1.2, 0.2
@@ -51,7 +55,8 @@ class Nuts:
     density: Density
     target_accept: float = TARGET_ACCEPT
     max_depth: int = MAX_DEPTH
-    _lessons: dict[int, _Lesson] = field(default_factory=dict)
+    _lessons: dict[Normal, _Lesson] = field(default_factory=dict)
+    _given: dict[Normal, Chains] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < self.target_accept < 1:
@@ -60,35 +65,46 @@ class Nuts:
             )
 
     def __call__(self, around: Normal, run: Run) -> Chains:
+        """Chains that it gave before are extended, if they wanted nothing but length."""
+        given = self._given.get(around)
+        if given is None or not _is_sound(given):
+            given = self._afresh(around, run)
+        elif (more := run.draws - given.free.shape[1]) > 0:
+            given = _joined(given, self._afresh(around, replace(run, draws=more)))
+        self._given[around] = given
+        return given
+
+    def _afresh(self, around: Normal, run: Run) -> Chains:
         approach, pilot = int(_APPROACH * run.tune), int(_PILOT * run.tune)
         if run.tune >= _LEAST_TUNE and pilot * run.chains >= 5 * self.density.size:
             last = replace(run, tune=run.tune - approach - pilot)
             with suppress(np.linalg.LinAlgError):  # Chains that are stuck teach nothing.
-                if id(around) not in self._lessons:
-                    self._first(around, replace(run, tune=approach, draws=pilot), "Tuning")
-                    lesson = self._lessons[id(around)]
+                if around not in self._lessons:
+                    first = replace(run, tune=approach, draws=pilot)
+                    self._first(around, first, "Tuning", min(self.max_depth, _PILOT_DEPTH))
+                    lesson = self._lessons[around]
                     if lesson.efficiency < _SLOW or lesson.divergent > diagnostics.MOST_DIVERGENT:
                         self._next(around, replace(last, draws=run.tune), "Tuning again")
                 return self._next(around, last, "Sampling")
-        return self._first(around, run, "Sampling")
+        return self._first(around, run, "Sampling", self.max_depth)
 
-    def _first(self, around: Normal, run: Run, title: str) -> Chains:
+    def _first(self, around: Normal, run: Run, title: str, depth: int) -> Chains:
         starts = [dispersed_start(self.density, around, run.rng) for _ in range(run.chains)]
         settings: dict[str, object] = {
             "target_accept": self.target_accept,
-            "maxdepth": self.max_depth,
+            "maxdepth": depth,
         }
         settings |= {
             "adaptation": "low_rank",
             "mass_matrix_eigval_cutoff": 1.01,
         }  # In effect dense.
         chains = run_chains(self.density, Warp.of([around]), starts, run, title, settings)
-        self._lessons[id(around)] = _Lesson(chains.free, *_record(chains), self.target_accept)
+        self._lessons[around] = _Lesson(chains.free, *_record(chains), self.target_accept)
         return chains
 
     def _next(self, around: Normal, run: Run, title: str) -> Chains:
         """Each chain goes on from where it was, so that R-hat still compares dispersed starts."""
-        free, efficiency, divergent, accept, bent = self._lessons[id(around)]
+        free, efficiency, divergent, accept, bent = self._lessons[around]
         bend = bent or efficiency < _EFFICIENT or divergent > 0
         warp, z = learn(self.density, free, bend)
         settings = {"target_accept": accept, "maxdepth": self.max_depth}
@@ -97,8 +113,20 @@ class Nuts:
         if divergent < _WALLED:
             accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
         free = np.hstack([free, chains.free])
-        self._lessons[id(around)] = _Lesson(free, efficiency, divergent, float(accept), bend)
+        self._lessons[around] = _Lesson(free, efficiency, divergent, float(accept), bend)
         return chains
+
+
+def _is_sound(chains: Chains) -> bool:
+    r_hat = diagnostics.summarise(chains.free, range(chains.free.shape[-1]))["r_hat"]
+    rare = chains.stats["diverging"].mean() <= diagnostics.MOST_DIVERGENT
+    return bool(rare and (r_hat < _SETTLED).all())
+
+
+def _joined(earlier: Chains, later: Chains) -> Chains:
+    """Each part has coordinates of its own, and only the later's are kept."""
+    stats = {name: np.hstack([stat, later.stats[name]]) for name, stat in earlier.stats.items()}
+    return replace(later, free=np.hstack([earlier.free, later.free]), stats=stats)
 
 
 def _record(chains: Chains) -> tuple[float, float]:

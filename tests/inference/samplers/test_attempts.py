@@ -1,13 +1,20 @@
 """When NUTS repeats a run, and how modes are weighed before it starts."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.normal import Normal, rough_log_mass
+from atsm_bayes.inference.samplers import modes
+from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.nuts import Nuts
 from tests.helpers import targets
+from tests.helpers.laws import assert_follows
 from tests.helpers.support import density_of, us_panel
 
 
@@ -42,3 +49,32 @@ def test_a_nearly_singular_approximation_does_not_inflate_a_modes_mass():
     exact = 2 * np.log(2 * np.pi)
     assert rough_log_mass(density, Normal(centre, turn), rng) == pytest.approx(exact)
     assert rough_log_mass(density, Normal(centre, turn * [1, 1, 1, 1e-16]), rng) < exact
+
+
+@pytest.mark.parametrize("divergent", [False, True])
+def test_a_longer_run_keeps_the_earlier_draws_only_if_they_were_sound(divergent):
+    rng, around = np.random.default_rng(0), Normal(np.zeros(2), np.eye(2))
+    nuts = Nuts(density_of(lambda x: (3 * x - pt.exp(x)).sum(), 2))
+    first = nuts(around, Run(500, 200, 2, rng))
+    first.stats["diverging"][:, :20] = divergent
+    longer = nuts(around, Run(1000, 400, 2, rng))
+    assert longer.free.shape == (2, 1000, 2)
+    assert np.array_equal(longer.free[:, :500], first.free) != divergent
+    np.testing.assert_allclose(longer.stats["lp"], (3 * longer.free - np.exp(longer.free)).sum(-1))
+    assert_follows(longer.free[..., 0], stats.loggamma(3))
+
+
+def test_two_peaks_whose_chains_end_in_one_place_are_counted_once():
+    """The first two stand for necks of one funnel: narrow, and where its chains seldom go."""
+    density = density_of(lambda x: pt.logaddexp(-x @ x / 2, -pt.sqr(x - 20).sum() / 2), 2)
+    peaks = np.array([[5.0, 0.0], [0.0, 5.0], [20.0, 20.0]])
+    found = [modes.Mode(SimpleNamespace(free=x), Normal(x, np.eye(2) / 20), 0.0) for x in peaks]
+    nuts, lengths = Nuts(density), []
+
+    def sampler(around, run):
+        lengths.append(run.draws)
+        return nuts(around, run)
+
+    runs, covered = modes._explore(found, sampler, Run(500, 200, 2, np.random.default_rng(0)))
+    assert (list(runs), covered) == ([0, 2], {1: 0})
+    assert lengths.count(500) == 2
