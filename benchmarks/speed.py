@@ -46,13 +46,14 @@ def against_peers(process):
     y, *arrays = system(process, 444, NINE)
     gapped = np.where(np.random.default_rng(1).random(y.shape) < 0.05, np.nan, y)
     peers = ask("kalman", **{str(i): array for i, array in enumerate([gapped, y, *arrays])})
+    exact = [*arrays[:2], np.r_[0.0, arrays[2][1:]], *arrays[3:]]
     rows = {}
     cases = [(name, "auto", name) for name in peers]
-    cases += [(name, "standard", f"{name}; one at a time") for name in list(peers)[1:]]
+    cases += [("statsmodels, with gaps", "standard", "statsmodels, with gaps; one at a time")]
     for name, form, label in cases:
-        call, (value, seconds) = (
-            ours(gapped if "gaps" in name else y, *arrays, form=form),
-            peers[name],
+        value, seconds = peers[name]
+        call = ours(
+            gapped if "gaps" in name else y, *exact if "exact" in name else arrays, form=form
         )
         own = seconds_per_call(call, rounds=9)
         rows[label] = {

@@ -36,10 +36,13 @@ def statsmodels(y, intercept, design, variances, drift, transition, cov, mean, i
 
 def main(question, answer):
     gapped, y, *arrays = np.load(question).values()
+    exact = [*arrays[:2], np.r_[0.0, arrays[2][1:]], *arrays[3:]]
     peers = {
         "pymc-extras, convergent": extras(y, *arrays),
         "statsmodels": statsmodels(y, *arrays),
         "statsmodels, with gaps": statsmodels(gapped, *arrays),
+        "statsmodels, one series exact": statsmodels(y, *exact),
+        "statsmodels, one series exact, with gaps": statsmodels(gapped, *exact),
     }
     results = {
         name: (

@@ -118,11 +118,11 @@ def test_the_gradient_in_the_data_with_exact_series():
     )
 
 
-def strained(rng):
+def strained(rng, exact):
     """A system that may have tiny or huge errors, nearly collinear shocks, or a vague start."""
     n, p, noise = rng.choice([1, 2, 3, 40, 400]), rng.integers(1, 9), 10 ** rng.uniform(-3.5, 2)
     missing, root = rng.choice([0.0, 0.05, 0.5]), rng.choice([0.5, 0.99, 1.0])
-    arrays = system(rng, n, p, missing=missing, root=root, noise=noise)
+    arrays = system(rng, n, p, missing=missing, root=root, noise=noise, exact=exact)
     turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     arrays[6] = turn @ np.diag(10 ** rng.uniform(-rng.uniform(0, 6), 0, 3)) @ turn.T
     arrays[8] *= 10 ** rng.uniform(-3, 5)
@@ -130,10 +130,11 @@ def strained(rng):
     return arrays
 
 
-def test_the_collapsed_form_is_used_only_where_it_keeps_its_digits():
+@pytest.mark.parametrize("exact", [0, 1, 2, 3])
+def test_the_collapsed_form_is_used_only_where_it_keeps_its_digits(exact):
     rng, collapsed = np.random.default_rng(10), 0
     for _ in range(300):
-        arrays = strained(rng)
+        arrays = strained(rng, exact)
         found, standard, expected = (
             likelihood.kalman_loglik(fixed_size(3), *arrays, form)
             for form in (gains.AUTO, gains.STANDARD, gains.SQUARE_ROOT)
@@ -145,6 +146,12 @@ def test_the_collapsed_form_is_used_only_where_it_keeps_its_digits():
         for part, wanted in zip(found[1:], expected[1:], strict=True):
             np.testing.assert_allclose(part, wanted, atol=1e-7 * (1 + np.abs(wanted).max()))
     assert 100 < collapsed < 250
+
+
+def test_exact_series_that_repeat_each_other_are_left_to_the_standard_form():
+    arrays = system(np.random.default_rng(11), exact=2)
+    arrays[2][1] = 2 * arrays[2][0] + 1e-5
+    assert loglik(arrays) in (loglik(arrays, gains.STANDARD), loglik(arrays, gains.SQUARE_ROOT))
 
 
 def extended_precision_loglik(y, intercept, design, variances, drift, transition, cov, mean, p):

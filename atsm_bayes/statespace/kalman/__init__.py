@@ -8,6 +8,6 @@ Series are taken one at a time, so a missing cell (NaN) is skipped, a zero varia
 special case, and the cost is linear in the number of series. Covariances do not depend on the
 data's values: `gains` computes them once, and `means` runs the data through them.
 
-The likelihood has a second form, `collapsed`, which is several times faster where no variance is
-close to zero.
+The likelihood has a second form, `collapsed`, which is several times faster where every variance
+is either zero or well above it.
 """

@@ -2,7 +2,8 @@
 
 The likelihood is the joint density at the smoothed path, over the path's own density there. The
 gradient is that of the joint density, averaged over the path (Fisher's identity). Both need every
-covariance inverted, and so decline a system in which that would cost digits.
+covariance inverted, but for the `exact` series', and so decline a system in which that would cost
+digits.
 
 Arrays have dates last, so that loops over them vectorise.
 """
@@ -11,6 +12,7 @@ import numpy as np
 
 from atsm_bayes.backend.jit import Size, count, inlined, span, subkernel, work_matrix, work_vector
 from atsm_bayes.backend.linalg.kernels import invert_positive, multiply_into, symmetrise_into
+from atsm_bayes.statespace.kalman.exact import Exact, fill_gradient, offsets_of
 from atsm_bayes.statespace.kalman.precisions import Gaps, Spreads, Steps, eliminate, sum_spreads
 from atsm_bayes.statespace.kalman.system import System
 from atsm_bayes.support.types import Array
@@ -50,28 +52,28 @@ def _collapse(
 
 
 @subkernel
-def _solve(size: Size, steps: Steps, path: Array) -> None:
-    """Multiply `path` by the inverse of the precision matrix."""
+def _solve(size: Size, steps: Steps, forward: Array, path: Array) -> None:
+    """Add the precision matrix's inverse times `forward` to `path`. That is left half solved."""
     n, m = path.shape[1], count(size)
     state, neighbour = work_vector(size), work_vector(size)
     for j in range(m):
-        state[j] = path[j, 0]
+        state[j] = forward[j, 0]
     for t in span(1, n):
         s = np.uint64(steps.of_date[t - np.uint64(1)])
         for j in range(m):
             neighbour[j] = state[j]
         for j in range(m):
-            total = path[j, t]
+            total = forward[j, t]
             for k in range(m):
                 total += steps.pull[s, k, j] * neighbour[k]
-            state[j] = path[j, t] = total
+            state[j] = forward[j, t] = total
     for position in span(0, n):
         t = np.uint64(n - 1) - position
         s = np.uint64(steps.of_date[t])
         for j in range(m):
-            total = 0.0
+            total = path[j, t]
             for k in range(m):
-                total += steps.cov[s, j, k] * path[k, t]
+                total += steps.cov[s, j, k] * forward[k, t]
             for k in range(m):
                 total += steps.pull[s, j, k] * state[k]
             neighbour[j] = total
@@ -88,6 +90,8 @@ def _errors_part(
     loading, moment, values = work_vector(size), work_vector(size), bar.y
     loglik = 0.0
     for i in range(design.shape[0]):
+        if obs_var[i] == 0.0:
+            continue
         precision, seen, total, squares = 1.0 / obs_var[i], 0.0, 0.0, 0.0
         for j in range(m):
             loading[j], moment[j] = design[i, j], 0.0
@@ -208,23 +212,24 @@ def collapsed_loglik(size: Size, system: System, bar: System) -> tuple[float, bo
     shock_det = invert_positive(m, shock_precision)
     log_det = np.log(invert_positive(m, initial_precision) / shock_det)
     suits = abs(log_det) < np.inf
-    information[:] = 0.0
+    information[:], series, q = 0.0, np.empty(p, np.int64), 0
     for i in range(p):
         # A NaN intercept would pass for a missing series.
-        suits &= 0.0 < obs_var[i] < np.inf and abs(obs_intercept[i]) < np.inf
+        suits &= 0.0 <= obs_var[i] < np.inf and abs(obs_intercept[i]) < np.inf
+        series[q], q = i, q + (obs_var[i] == 0.0)
         for j in range(m):
-            weighted[i, j] = design[i, j] / obs_var[i]
+            weighted[i, j] = design[i, j] / obs_var[i] if obs_var[i] else 0.0
             for k in range(m):
                 information[j, k] += weighted[i, j] * design[i, k]
     for j in range(m):
         suits &= information[j, j] * state_cov[j, j] < _TIGHTEST
         suits &= initial_precision[j, j] * initial_cov[j, j] < _MOST_AMPLIFIED
         suits &= shock_precision[j, j] * state_cov[j, j] < _MOST_COLLINEAR
-    if not suits:
+    if not suits or q > m:
         return np.nan, False
 
-    # The path starts as the precision matrix times its mean, first under the prior alone.
-    path, surprise = np.empty((m, n)), work_vector(size)
+    # The precision matrix times the path's mean, first under the prior alone.
+    forward, surprise = np.empty((m, n)), work_vector(size)
     for j in range(m):
         first, later, onward = 0.0, 0.0, 0.0
         for k in range(m):
@@ -233,11 +238,13 @@ def collapsed_loglik(size: Size, system: System, bar: System) -> tuple[float, bo
             for c in range(m):
                 onward += transition[k, j] * shock_precision[k, c] * state_intercept[c]
         for t in span(0, n):
-            path[j, t] = later - onward
-        path[j, n - 1] = later
-        path[j, 0] = first - onward if n > 1 else first
-    gaps = _collapse(size, y, obs_intercept, weighted, bar.y, path)
+            forward[j, t] = later - onward
+        forward[j, n - 1] = later
+        forward[j, 0] = first - onward if n > 1 else first
+    gaps = _collapse(size, y, obs_intercept, weighted, bar.y, forward)
     steps = Steps(np.empty(n, np.int64), np.empty((n, m, m)), np.empty((n, m, m)))
+    by_step = np.empty((n, q, m)), np.empty((n, q, q)), np.empty((n, q, m))
+    exact = Exact(series[:q], *by_step, np.zeros((q, m)), np.zeros(q), np.zeros(m))
     log_det += eliminate(
         size,
         y,
@@ -250,20 +257,23 @@ def collapsed_loglik(size: Size, system: System, bar: System) -> tuple[float, bo
         initial_precision,
         shock_det,
         steps,
+        exact,
     )
     sums = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
     spreads = Spreads(*sums, np.zeros((p, m, m)), np.zeros(m))
-    sum_spreads(size, y, gaps, steps, spreads)
+    sum_spreads(size, y, gaps, steps, exact, spreads)
     suits = abs(log_det) < np.inf
     for j in range(m):
         precision = information[j, j] + shock_precision[j, j]
         for k in range(m):
             precision += transition[k, j] ** 2 * shock_precision[k, k]
-        suits &= precision * spreads.largest[j] < _MOST_AMPLIFIED
+        suits &= precision * max(spreads.largest[j], exact.loosest[j]) < _MOST_AMPLIFIED
     if not suits:
         return np.nan, False
 
-    _solve(size, steps, path)
+    path = offsets_of(size, exact, steps.of_date, bar.y, forward)
+    _solve(size, steps, forward, path)
+    fill_gradient(size, exact, steps.of_date, forward, path, bar)
     loglik = _errors_part(size, design, obs_var, path, spreads, bar) - 0.5 * log_det
     loglik += _shocks_part(size, state_intercept, transition, shock_precision, path, spreads, bar)
     squares = work_matrix(size)

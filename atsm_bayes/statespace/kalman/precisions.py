@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atsm_bayes.backend.jit import Size, count, subkernel, work_matrix
+from atsm_bayes.backend.jit import Size, count, subkernel, work_matrix, work_vector
 from atsm_bayes.backend.linalg.kernels import (
     has_settled,
     invert_positive,
     multiply_into,
     sandwich_into,
 )
+from atsm_bayes.statespace.kalman.exact import Exact, add_spreads, constrain, pass_on
 from atsm_bayes.statespace.kalman.measurement import add_log
 from atsm_bayes.support.types import Array, Indices
 
@@ -66,15 +67,17 @@ def eliminate(
     initial_precision: Array,
     unit: float,
     steps: Steps,
+    exact: Exact,
 ) -> float:
-    """Fill `steps`, and give the sum of log(unit / det C_t): NaN unless each C_t is positive.
+    """Fill `steps` and `exact`, and give the sum of log(unit / det C_t), with the exact series' own
+    part. It is NaN unless each C_t is positive.
 
-    `weighted` is design / obs_var.
+    `weighted` is design / obs_var, with zeros for the exact series.
     """
     n, m = y.shape[0], count(size)
     link, onward, carried = work_matrix(size), work_matrix(size), work_matrix(size)
     cov, pull, previous = work_matrix(size), work_matrix(size), work_matrix(size)
-    back = work_matrix(size)
+    back, moved = work_matrix(size), work_vector(size)
     multiply_into(m, shock_precision, transition, link)
     for j in range(m):
         for k in range(m):
@@ -98,6 +101,9 @@ def eliminate(
                 cov[j, k] += carried[j, k]
                 previous[j, k] = carried[j, k]
         determinant = unit * invert_positive(m, cov)
+        if exact.series.size:
+            determinant *= constrain(size, y[t], design, exact, np.uint64(s), cov, moved)
+            pass_on(size, link, ahead, exact, np.uint64(s))
         multiply_into(m, cov, back, pull)
         for j in range(m):
             for k in range(m):
@@ -120,11 +126,13 @@ def eliminate(
 
 
 @subkernel
-def sum_spreads(size: Size, y: Array, gaps: Gaps, steps: Steps, spreads: Spreads) -> None:
+def sum_spreads(
+    size: Size, y: Array, gaps: Gaps, steps: Steps, exact: Exact, spreads: Spreads
+) -> None:
     """From V_t = C_t + G_t V_{t+1} G_t', and Cov(x_t, x_{t+1}) = G_t V_{t+1}."""
     n, m = y.shape[0], count(size)
     spread, later, cross = work_matrix(size), work_matrix(size), work_matrix(size)
-    pull = work_matrix(size)
+    pull, moved = work_matrix(size), work_vector(size)
     for j in range(m):
         for k in range(m):
             spread[j, k] = spreads.last[j, k] = steps.cov[steps.of_date[n - 1], j, k]
@@ -144,6 +152,7 @@ def sum_spreads(size: Size, y: Array, gaps: Gaps, steps: Steps, spreads: Spreads
             while t >= 0 and steps.of_date[t] == s:
                 t -= 1
         dates = float(stop - t)
+        add_spreads(size, exact, s, pull, later, dates, moved)
         for j in range(m):
             if spread[j, j] > spreads.largest[j]:
                 spreads.largest[j] = spread[j, j]
