@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +33,16 @@ from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
 from atsm_bayes.support.checks import by_name, chosen_seed, maturity_list, whole_number
 from atsm_bayes.support.files import make_folder
 from atsm_bayes.support.limits import check_limit
-from atsm_bayes.support.parallel import run_each, using
+from atsm_bayes.support.parallel import run_all, run_each, using
 from atsm_bayes.support.progress import counted
 from atsm_bayes.support.types import Array
 
 _POOL = "pool"
 _FEWEST_DATES = 24
+_ORIGINS_A_JOB = 24
+
+type _Span = tuple[pd.Timestamp, pd.Timestamp]  # a sample's first date, and its origin
+type _RivalJob = tuple[str, Sequence[_Span], Array]
 
 
 def backtest(
@@ -138,14 +143,17 @@ def backtest(
             own = origins[first : first + refit_every]
             seen = panel.select(sample_starts[first], own[-1])
             jobs.append(Window(name, named[name], own_method, options, seen, own, design))
-    outcomes = _run(jobs, executor, None if folder is None else Path(folder), progress)
+    folder = None if folder is None else Path(folder)
+    done, yields = _finished(jobs, folder), panel.yields[maturities]
+    rivals = [name for name in RIVALS if name not in named]
+    with using(1 if len(jobs) - len(done) < 2 and executor is None else executor) as pool:
+        outcomes = _run(jobs, done, pool, folder, progress)
+        spans = list(zip(sample_starts, origins, strict=True))
+        of_rivals = _score_rivals(rivals, yields, spans, realised, design, pool)
 
-    yields, pairs = panel.yields[maturities], list(zip(jobs, outcomes, strict=True))
+    pairs = list(zip(jobs, outcomes, strict=True))
     draws = {n: np.concatenate([o.draws for job, o in pairs if job.name == n]) for n in named}
-    for name in (name for name in RIVALS if name not in named):
-        spans = zip(sample_starts, origins, strict=True)
-        draws[name] = np.array([_rival(name, yields.loc[a:b], design) for a, b in spans])
-    scored, weights = {name: _score(own, realised) for name, own in draws.items()}, None
+    scored, weights = {name: _score(x, realised) for name, x in draws.items()} | of_rivals, None
     index = pd.MultiIndex.from_product(
         [origins, steps, maturities], names=["origin", "horizon", "maturity"]
     )
@@ -227,23 +235,54 @@ def _rival(name: str, sample: pd.DataFrame, design: Design) -> Array:
     return RIVALS[name](sample.to_numpy(), months, design.horizons, design.paths, rng)
 
 
+def _score_rival(yields: pd.DataFrame, design: Design, job: _RivalJob) -> dict[str, Array]:
+    name, spans, realised = job
+    return _score(np.array([_rival(name, yields.loc[a:b], design) for a, b in spans]), realised)
+
+
+def _score_rivals(
+    names: Sequence[str],
+    yields: pd.DataFrame,
+    spans: Sequence[_Span],
+    realised: Array,
+    design: Design,
+    pool: Executor | None,
+) -> dict[str, dict[str, Array]]:
+    """In the workers too, which would otherwise wait for it."""
+    parts = [slice(i, i + _ORIGINS_A_JOB) for i in range(0, len(spans), _ORIGINS_A_JOB)]
+    jobs = [(name, spans[part], realised[part]) for name in names for part in parts]
+    found = iter(run_all(partial(_score_rival, yields, design), jobs, pool))
+    scored = {name: [next(found) for _ in parts] for name in names}
+    return {
+        name: {column: np.concatenate([part[column] for part in own]) for column in own[0]}
+        for name, own in scored.items()
+    }
+
+
+def _finished(jobs: list[Window], folder: Path | None) -> dict[int, Outcome]:
+    """By position, the windows that an earlier run left in the folder."""
+    if folder is None:
+        return {}
+    make_folder(folder)
+    done = {i: x for i, job in enumerate(jobs) if (x := recall(job.file(folder))) is not None}
+    if done:
+        notify(f"Resumed: {len(done)} of {len(jobs)} windows were finished already.")
+    return done
+
+
 def _run(
-    jobs: list[Window], executor: Executor | int | None, folder: Path | None, progress: bool
+    jobs: list[Window],
+    done: dict[int, Outcome],
+    pool: Executor | None,
+    folder: Path | None,
+    progress: bool,
 ) -> list[Outcome]:
-    done: dict[int, Outcome] = {}
-    if folder is not None:
-        make_folder(folder)
-        files = [job.file(folder) for job in jobs]
-        done = {i: outcome for i, file in enumerate(files) if (outcome := recall(file)) is not None}
-        if done:
-            notify(f"Resumed: {len(done)} of {len(jobs)} windows were finished already.")
     left = [position for position in range(len(jobs)) if position not in done]
-    with using(1 if len(left) < 2 and executor is None else executor) as pool:
-        finished = run_each(Window.run, [jobs[position] for position in left], pool)
-        for number, outcome in counted(finished, "Windows", progress, len(left)):
-            done[left[number]] = outcome
-            if folder is not None:
-                keep(outcome, files[left[number]])
+    finished = run_each(Window.run, [jobs[position] for position in left], pool)
+    for number, outcome in counted(finished, "Windows", progress, len(left)):
+        done[left[number]] = outcome
+        if folder is not None:
+            keep(outcome, jobs[left[number]].file(folder))
     return [done[position] for position in range(len(jobs))]
 
 
