@@ -47,7 +47,8 @@ class Mode:
     log_mass: float  # rough
 
 
-_SCOUTED = WeakKeyDictionary[Mode, Chains]()
+# The last chains from each mode, so that a repeated run need not find out again where they drain.
+_LATEST = WeakKeyDictionary[Mode, Chains]()
 
 
 def find_peaks(
@@ -145,7 +146,8 @@ def _coincide(earlier: Chains, later: Chains) -> bool:
     with suppress(np.linalg.LinAlgError):
         heights = earlier.stats["lp"]
         level = abs(later.stats["lp"].mean() - heights.mean()) < heights.std()
-        return level and Normal.of(earlier.free).distance(later.free.mean(axis=(0, 1))) < _CLOSE
+        apart = Normal.of(earlier.free).distance(later.free.mean(axis=(0, 1)))
+        return bool(level and apart < _CLOSE)
     return False
 
 
@@ -179,12 +181,12 @@ def _explore(
             break
         cover = _covering(modes, runs, mode)
         if runs and cover is None:
-            if mode not in _SCOUTED:
+            if mode not in _LATEST:
                 # From a copy, so that a sampler which learns takes nothing from so short a run.
-                _SCOUTED[mode] = sampler(replace(mode.bulk), scout)
-            cover = _drain(modes, runs, mode, _SCOUTED[mode])
+                _LATEST[mode] = sampler(replace(mode.bulk), scout)
+            cover = _drain(modes, runs, mode, _LATEST[mode])
         if cover is None:
-            chains = sampler(mode.bulk, run)
+            chains = _LATEST[mode] = sampler(mode.bulk, run)
             cover = _drain(modes, runs, mode, chains)
         if cover is None:
             runs[number] = chains

@@ -111,7 +111,7 @@ def add_spreads(
 
 
 @borrowing
-def _next_date(t: int, n: int) -> int:
+def _next_date(t: int, n: int) -> np.uint64:
     """The last date has no reach, so it may stand for its own successor."""
     return min(t + np.uint64(1), np.uint64(n - 1))
 
