@@ -18,7 +18,7 @@ def timed(arguments, cache):
     started = time.perf_counter()
     command, environment = (
         [sys.executable, "-m", "atsm_bayes", *arguments],
-        os.environ | {"ATSM_CACHE_DIR": cache},
+        os.environ | {"ATSM_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""},
     )
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as child:
         output = child.stdout.read()

@@ -72,6 +72,11 @@ class DiskCache(NullCache):
         key = fingerprint(self._function, self._context, arguments, machine)
         return None if key is None else cache_folder() / self._folder / f"{self._name}-{key}.kernel"
 
+    def lacks(self, signature: Any, codegen: Any) -> bool:
+        """Whether this would have a file, and has none yet."""
+        path = self._path(signature, codegen)
+        return path is not None and not path.exists()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None if the file is missing, damaged or not trusted. Numba then compiles, and saves."""
         context.refresh()

@@ -127,3 +127,10 @@ def callback(function: Callable[..., Any], signature: Any, options: dict[str, An
 def code_key(*values: Any) -> str | None:
     """The `fingerprint` of `values`, or None if code compiled from them must not be reused."""
     return _attempt(lambda: fingerprint(*values))
+
+
+def would_be_kept(kernel: Any, signature: tuple[Any, ...]) -> bool:
+    """Whether the kernel has yet to be compiled for these types, and would then go to the cache."""
+    if signature in kernel.overloads or not isinstance(kernel._cache, _GuardedCache):
+        return False
+    return bool(_attempt(lambda: kernel._cache.lacks(signature, kernel.targetctx.codegen())))

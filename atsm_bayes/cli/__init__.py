@@ -12,6 +12,7 @@ import typer
 from atsm_bayes.cli import backtest, compare, data, fit, forecast, models, prior, report
 from atsm_bayes.cli.output import say
 from atsm_bayes.errors import AtsmError, AtsmWarning, ConvergenceWarning
+from atsm_bayes.support import second_core
 
 app = typer.Typer(
     name="atsm",
@@ -34,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Imports and graphs make millions of objects that stay alive. Sweeping them takes seconds.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
+        second_core.allow()
     shown: set[str] = set()
     usual = warnings.showwarning
 

@@ -1,6 +1,7 @@
 """`atsm fit`: from a file of yields to a folder of results."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,9 +19,9 @@ from atsm_bayes.cli.output import (
     with_days,
     write_bytes,
     write_csv,
-    write_figure,
 )
 from atsm_bayes.cli.reading import Source, takes_panel
+from atsm_bayes.support import second_core
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,31 +71,38 @@ def fit(
     data = choices.chosen_data(source)
     checked_horizon(horizon)
     claim(out, _FILES, overwrite)
+    if method is None and sampler in (None, "nuts"):
+        _announce_nuts()
     with ExitStack() as stack:
         if scheduler is not None:
             extra["executor"] = stack.enter_context(open_executor(scheduler=scheduler))
         elif workers is not None:
             extra["executor"] = workers
         result = chosen._fit(data, method, seed, True, extra)
-    result.save(out / "fit.nc")
-    for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
-        (out / name).unlink(missing_ok=True)
+    with second_core.beside(partial(result.save, out / "fit.nc")) as saved:
+        try:
+            _ = result._draws.states
+        finally:
+            saved()
+            for name in _FILES[1:]:  # No result of an earlier fit may pass for this one's.
+                (out / name).unlink(missing_ok=True)
     _write_results(result, out, horizon, seed, daily_parts(result, data))
     if model == "gaussian":
         say("For premia and forecasts to publish, compare --model full.")
 
 
-def _write_results(
-    result: "Fit", out: Path, horizon: int, seed: int, daily: "xr.Dataset | None" = None
-) -> None:
+def _announce_nuts() -> None:
+    from atsm_bayes.backend.tape.ahead import COMING
+    from atsm_bayes.inference.samplers.callbacks import for_nutpie
+
+    COMING[:] = [for_nutpie]
+
+
+def _write_tables(result: "Fit", premium: "xr.Dataset", out: Path) -> None:
     import pandas as pd
 
     from atsm_bayes.outputs.analysis.bands import quantiles
-    from atsm_bayes.outputs.analysis.breakeven import prices_real
-    from atsm_bayes.outputs.report.inflation import lead
-    from atsm_bayes.outputs.report.page import render, short_rate_plots
-    from atsm_bayes.outputs.report.today import today
-    from atsm_bayes.outputs.report.words import headline, verdict
+    from atsm_bayes.outputs.analysis.short_rate import is_bounded
 
     def write_by_date(table: pd.DataFrame, name: str) -> None:
         write_csv(with_days(table, result.data.dates, result.data.as_of), out / name)
@@ -103,12 +111,11 @@ def _write_results(
         return pd.concat({str(k): quantiles(x) for k, x in output.items()}, names=["quantity"])
 
     write_csv(result.summary(), out / "summary.csv")
-    premium = result.term_premium()
     write_by_date(stacked(premium), "term_premium.csv")
-    path, kinds = result.expected_path(), short_rate_plots(result)
+    path = result.expected_path()
     path["long_run"] = path["long_run"].broadcast_like(path["mean"])
     write_csv(stacked(path.transpose("chain", "draw", "horizon")), out / "expected_path.csv")
-    if "shadow-rate" in kinds:
+    if is_bounded(result._draws):
         shadow, liftoff = result._at_the_bound
         write_by_date(stacked(shadow), "shadow_rate.csv")
         chance = liftoff["lifted"].mean(("chain", "draw"))
@@ -117,16 +124,41 @@ def _write_results(
     # One maturity at a time: a panel can have hundreds.
     curves = [quantiles(result.fitted_yields([m])["yields"]) for m in result.data.maturities]
     write_by_date(pd.concat(curves).sort_index(), "fitted.csv")
-    images = {
-        kind: write_figure(result.plot(kind), out / f"{kind.replace('-', '_')}.png")
-        for kind in ("term-premium", "fitted", "factors", *kinds)
-    }
-    if prices_real(result._draws):
-        images |= write_breakevens(result, out)
-    forecast = result.forecast(horizon, seed=seed)
-    images |= write_forecast(result, forecast, out)
-    if daily is not None:
-        write_daily(daily, out)
+
+
+def _write_results(
+    result: "Fit", out: Path, horizon: int, seed: int, daily: "xr.Dataset | None" = None
+) -> None:
+    from atsm_bayes.outputs.analysis.breakeven import prices_real
+    from atsm_bayes.outputs.plots.style import png
+    from atsm_bayes.outputs.report.inflation import lead
+    from atsm_bayes.outputs.report.page import DPI, render, short_rate_plots
+    from atsm_bayes.outputs.report.today import today
+    from atsm_bayes.outputs.report.words import headline, verdict
+
+    # What tables and figures share is computed first, so that it is computed once.
+    premium, kinds = result.term_premium(), ["term-premium", "fitted", "factors"]
+    kinds += short_rate_plots(result)
+    if "shadow-rate" in kinds:
+        _ = result._at_the_bound
+
+    def figures() -> dict[str, bytes]:
+        own = {kind: png(result.plot(kind)) for kind in kinds}
+        if result._knows_prior:
+            own["parameters"] = png(result.plot("parameters"), DPI)
+        return own
+
+    with second_core.beside(figures) as drawn:
+        _write_tables(result, premium, out)
+        images = write_breakevens(result, out) if prices_real(result._draws) else {}
+        forecast = result.forecast(horizon, seed=seed)
+        images |= write_forecast(result, forecast, out)
+        if daily is not None:
+            write_daily(daily, out)
+        images["curve"] = png(result.plot("curve"), DPI)
+        images |= drawn()
+    for kind in kinds:
+        write_bytes(images[kind], out / f"{kind.replace('-', '_')}.png")
     write_bytes(render(result, forecast, None, images, daily).encode(), out / "report.html")
     say("\n".join([*verdict(result), "", *headline(result, premium, forecast)]))
     if daily is not None:

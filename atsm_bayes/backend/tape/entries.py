@@ -108,11 +108,16 @@ class KernelEntry:
         return builder.zext(builder.load(failed), _WORD)
 
 
-@cache
-def kernel_entry(op: KernelOp, leading: tuple[Size, ...]) -> KernelEntry:
-    """The entry for `op`, after compiling its kernel or loading it from the cache."""
+def argument_types(op: KernelOp, leading: tuple[Size, ...]) -> tuple[Any, ...]:
+    """Those for which the op's kernel is compiled."""
     kinds = []
     for argument in op.arguments:
         element = getattr(types, argument.dtype)
         kinds.append(types.Array(element, len(argument.dims), "C") if argument.dims else element)
-    return KernelEntry(op.kernel, leading, tuple(kinds))
+    return *map(numba.typeof, leading), *kinds
+
+
+@cache
+def kernel_entry(op: KernelOp, leading: tuple[Size, ...]) -> KernelEntry:
+    """The entry for `op`, after compiling its kernel or loading it from the cache."""
+    return KernelEntry(op.kernel, leading, argument_types(op, leading)[len(leading) :])

@@ -22,6 +22,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from atsm_bayes.backend.kernel_op import KernelOp
+from atsm_bayes.backend.tape.ahead import compile_ahead
 from atsm_bayes.backend.tape.elementwise import elementwise, reduction, switch
 from atsm_bayes.backend.tape.entries import kernel_entry
 from atsm_bayes.backend.tape.precision import InexpressibleError, as_terms, set_largest
@@ -299,6 +300,7 @@ def unroll(
     if any(isinstance(node.op, IfElse) for node in nodes):
         # A tape would also run the branch that is not taken, which may raise.
         return [InexpressibleError("PyTensor's IfElse")] * len(outputs)
+    compile_ahead(nodes)
     with np.errstate(all="ignore"):
         for node in nodes:
             inputs = [value(variable) for variable in node.inputs]

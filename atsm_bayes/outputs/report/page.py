@@ -19,6 +19,8 @@ from atsm_bayes.outputs.plots.style import png, tenor
 from atsm_bayes.outputs.report import inflation, sensitivity, words
 from atsm_bayes.outputs.report.today import today
 
+DPI = 120
+
 
 def _observed(fit: FitOutputs, month: float) -> str:
     """The last yield, with its day if that is not the page's."""
@@ -61,7 +63,7 @@ def render(
     for kind in kinds:
         paths = outlook if kind in inflation.PLOTS else forecast
         options = {"forecast": paths} if "forecast" in kind else {}
-        content = (images or {}).get(kind) or png(draw(fit, kind, **options), dpi=120)
+        content = (images or {}).get(kind) or png(draw(fit, kind, **options), DPI)
         pictures[kind] = base64.b64encode(content).decode()
     months = spread_out(forecast["maturity"].to_numpy().tolist(), 8)
     now, ahead = latest_parts(fit._draws, months), forecast.isel(horizon=-1)
