@@ -1,4 +1,4 @@
-"""Save a small fit of each family in today's format, with its numbers beside it in JSON.
+"""Save a small fit of each kind in today's format, with its numbers beside it in JSON.
 
 Usage: python scripts/store_fits.py. It writes the fits that tests/stored/ lacks, and never replaces
 one: they stand for the files that users hold, and every later version must open them. Until a fit's
@@ -41,13 +41,39 @@ def _gaussian() -> ab.Fit:
     return model.sample(data.select(end="2007-06"), **_SHORT).update(data)
 
 
-def _nelson_siegel() -> ab.Fit:
-    """With a moving bound, and invented surveys whose forecasters have dynamics of their own."""
+def _with_invented_surveys() -> ab.YieldPanel:
     yields = _us().yields.add_prefix("m")
     answers = {"1Y ahead": 1.5 + 0.7 * yields["m3"], "long run": 4 + 0.2 * yields["m120"]}
     surveys = pd.DataFrame(answers).iloc[1::6].round(2)
-    data = ab.YieldPanel.from_frame(yields, surveys=surveys, units="percent")
-    return ab.model("krippner", surveys="separate").estimate(data, starts=2)
+    return ab.YieldPanel.from_frame(yields, surveys=surveys, units="percent")
+
+
+def _nelson_siegel() -> ab.Fit:
+    """With a moving bound, and forecasters who have dynamics of their own."""
+    return ab.model("krippner", surveys="separate").estimate(_with_invented_surveys(), starts=2)
+
+
+def _kim_wright() -> ab.Fit:
+    """Forecasters share the model's dynamics, and the draws are Laplace's."""
+    model = ab.model("kim-wright", n_factors=2)
+    return model.sample(_with_invented_surveys(), "laplace", draws=10, seed=1, progress=False)
+
+
+def _macro_mean() -> ab.Fit:
+    small = {"n_factors": 1, "macro": 1, "lags": 2, "macro_mean": "estimated"}
+    return ab.model("hamilton-wu-mf12-unrestricted", **small).sample(_us(), starts=2, **_SHORT)
+
+
+def _pymc() -> ab.Fit:
+    """From a trace, with a prior that was set in PyMC."""
+    import pymc as pm
+
+    model = ab.model(n_factors=1)
+    with pm.Model():
+        pm.StudentT("mean_short_rate", 4, mu=4, sigma=1)
+        model.observe(_us())
+        trace = pm.sample(10, tune=150, chains=2, cores=1, random_seed=1, progressbar=False)
+    return model.from_trace(_us(), trace)
 
 
 def _wu_xia() -> ab.Fit:
@@ -96,8 +122,11 @@ FITS = {
     "hamilton-wu": lambda: ab.model("hamilton-wu-latent").estimate(_us(), bootstrap=10),
     "hlouskova-soegner": lambda: ab.model("cir").sample(_us((3, 24, 120)), "quasi-bayes", **_SHORT),
     "jsz": lambda: ab.model("jsz", macro=["inflation"]).estimate(_us()),
+    "kim-wright": _kim_wright,
     "lemke": lambda: ab.model("lemke-mixture").estimate(_us(), starts=2),
+    "macro-mean": _macro_mean,
     "nelson-siegel": _nelson_siegel,
+    "pymc": _pymc,
     "real-nominal": lambda: ab.model("real-nominal", n_factors=2, inflation_factor=True).sample(
         with_invented_real(_us()), starts=2, **_SHORT
     ),

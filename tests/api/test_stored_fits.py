@@ -25,7 +25,8 @@ def each(paths):
 
 def test_every_family_of_the_zoo_is_stored_in_todays_format():
     families = {catalogue.read("models", name)[1]["family"] for name in ab.zoo()}
-    assert {path.stem for path in TODAYS} == families | {"full"}, "run scripts/store_fits.py"
+    assert families <= set(store_fits.FITS)
+    assert {path.stem for path in TODAYS} == set(store_fits.FITS), "run scripts/store_fits.py"
 
 
 @each(EVERY)
