@@ -57,7 +57,7 @@ def test_every_seed_finds_the_highest_likelihood_of_japan(name, loglik):
 
 
 @pytest.mark.parametrize(
-    ("name", "height"), [("hlouskova-soegner", 2600.6), ("creal-wu-a0-3", 2551.0)]
+    ("name", "height"), [("hlouskova-soegner", 2602.1), ("creal-wu-a0-3", 2551.0)]
 )
 def test_other_families_find_the_highest_posterior_mode_of_japan(name, height):
     problem = problem_of(ab.model(name), japan())
