@@ -1,7 +1,7 @@
 """Chains of nutpie's NUTS on a tape, with no Python in the loop."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,6 +71,17 @@ class _Chain(CompiledModel):
         return _lib.PySampler.from_pymc(settings, cores, model, *rest)
 
 
+@contextmanager
+def _panics_as_errors() -> Iterator[None]:
+    """nutpie panics if a chain fails at an unlucky moment. That class cannot be imported."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        raise RuntimeError(str(error)) from error
+
+
 def run_chains(
     density: Density,
     warp: Warp,
@@ -107,7 +118,7 @@ def run_chains(
                     **settings,
                 )
             for i in list(samplers):
-                with suppress(TimeoutError):
+                with suppress(TimeoutError), _panics_as_errors():
                     traces[i] = samplers[i].wait(timeout=0.01).get_arrow_trace()
                     del samplers[i]
             if failures:
@@ -127,7 +138,8 @@ def run_chains(
             ) from error
     finally:
         for sampler in samplers.values():
-            with suppress(RuntimeError):  # A chain that has failed too says so as it stops.
+            # A chain that has failed too says so as it stops.
+            with suppress(RuntimeError), _panics_as_errors():
                 sampler.cancel()
         raised = list(failures.values())
         failures.clear()

@@ -3,7 +3,9 @@
 import ctypes
 import itertools
 import signal
+import sys
 import threading
+from contextlib import suppress
 from functools import partial
 
 import numba
@@ -163,8 +165,20 @@ def test_an_interrupt_that_arrives_in_compiled_code_is_not_lost():
 @pytest.mark.parametrize(
     ("kind", "after"), [(IndexError, 0), (RuntimeError, 50), (KeyboardInterrupt, 50)]
 )
-def test_an_exception_in_one_of_nutpies_threads_reaches_the_caller(kind, after):
-    calls = itertools.count()
+@pytest.mark.parametrize("panics", [False, True])
+def test_an_exception_in_one_of_nutpies_threads_reaches_the_caller(
+    kind, after, panics, monkeypatch
+):
+    calls, sampler = itertools.count(), sys.modules["nutpie.sample"]._BackgroundSampler
+    cancel = sampler.cancel
+
+    def panicking(self):
+        with suppress(BaseException):
+            cancel(self)
+        raise type("PanicException", (BaseException,), {})("as nutpie does now and then")
+
+    if panics:
+        monkeypatch.setattr(sampler, "cancel", panicking)
 
     def tiring(x):
         if threading.current_thread() is not threading.main_thread() and next(calls) >= after:
