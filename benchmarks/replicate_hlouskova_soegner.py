@@ -46,11 +46,12 @@ PAPER_RUN |= {
 MOMENTS_BY_NUTS = "quasi-Bayes by NUTS"
 
 
-def _row(fit, seconds):
+def _row(fit, seconds, wall):
     summary, stats = fit.summary(), fit.idata["sample_stats"]
     return {
         "chains x draws": "{chain} x {draw}".format(**fit.idata["posterior"].sizes),
         "CPU seconds": round(seconds, 1),
+        "wall seconds": round(wall, 1),
         "converged": fit.converged,
         "worst R-hat": round(summary["r_hat"].max(), 4),
         "least bulk ESS": round(summary["ess_bulk"].min()),
@@ -75,9 +76,9 @@ def tables():
     }
     fits, runs = {}, {}
     for name, (model, sampler, options) in plans.items():
-        started = time.process_time()
+        started, clock = time.process_time(), time.perf_counter()
         fits[name] = model.sample(data, sampler, seed=1, progress=False, **options)
-        runs[name] = _row(fits[name], time.process_time() - started)
+        runs[name] = _row(fits[name], time.process_time() - started, time.perf_counter() - clock)
     yield (
         "Weekly H.15 yields, 2001 to 2013: the runs. The paper's took 24 hours",
         pd.DataFrame(runs),
