@@ -175,7 +175,8 @@ def test_an_exception_in_one_of_nutpies_threads_reaches_the_caller(
     def panicking(self):
         with suppress(BaseException):
             cancel(self)
-        raise type("PanicException", (BaseException,), {})("as nutpie does now and then")
+        if sys._getframe(1).f_code is run_chains.__code__:  # A sampler also cancels as it is freed.
+            raise type("PanicException", (BaseException,), {})("as nutpie does now and then")
 
     if panics:
         monkeypatch.setattr(sampler, "cancel", panicking)
