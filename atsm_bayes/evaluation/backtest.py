@@ -1,7 +1,8 @@
 """Out-of-sample forecasts from many origins, scored against three benchmarks."""
 
+import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -33,7 +34,7 @@ from atsm_bayes.outputs.analysis.pooling import pool_weights, pooled
 from atsm_bayes.support.checks import by_name, chosen_seed, maturity_list, whole_number
 from atsm_bayes.support.files import make_folder
 from atsm_bayes.support.limits import check_limit
-from atsm_bayes.support.parallel import run_all, run_each, using
+from atsm_bayes.support.parallel import run_each, using
 from atsm_bayes.support.progress import counted
 from atsm_bayes.support.types import Array
 
@@ -42,7 +43,6 @@ _FEWEST_DATES = 24
 _ORIGINS_A_JOB = 24
 
 type _Span = tuple[pd.Timestamp, pd.Timestamp]  # a sample's first date, and its origin
-type _RivalJob = tuple[str, Sequence[_Span], Array]
 
 
 def backtest(
@@ -143,17 +143,24 @@ def backtest(
             own = origins[first : first + refit_every]
             seen = panel.select(sample_starts[first], own[-1])
             jobs.append(Window(name, named[name], own_method, options, seen, own, design))
-    folder = None if folder is None else Path(folder)
-    done, yields = _finished(jobs, folder), panel.yields[maturities]
+    yields, spans = panel.yields[maturities], list(zip(sample_starts, origins, strict=True))
+    parts = [slice(i, i + _ORIGINS_A_JOB) for i in range(0, len(origins), _ORIGINS_A_JOB)]
     rivals = [name for name in RIVALS if name not in named]
-    with using(1 if len(jobs) - len(done) < 2 and executor is None else executor) as pool:
-        outcomes = _run(jobs, done, pool, folder, progress)
-        spans = list(zip(sample_starts, origins, strict=True))
-        of_rivals = _score_rivals(rivals, yields, spans, realised, design, pool)
+    chores = [
+        partial(_score_rival, name, yields, spans[part], realised[part], design)
+        for name in rivals
+        for part in parts
+    ]
+    outcomes, scores = _run(
+        jobs, chores, executor, None if folder is None else Path(folder), progress
+    )
 
     pairs = list(zip(jobs, outcomes, strict=True))
     draws = {n: np.concatenate([o.draws for job, o in pairs if job.name == n]) for n in named}
-    scored, weights = {name: _score(x, realised) for name, x in draws.items()} | of_rivals, None
+    scored, weights = {name: _score(x, realised) for name, x in draws.items()}, None
+    for number, name in enumerate(rivals):
+        pieces = scores[number * len(parts) :][: len(parts)]
+        scored[name] = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
     index = pd.MultiIndex.from_product(
         [origins, steps, maturities], names=["origin", "horizon", "maturity"]
     )
@@ -235,55 +242,37 @@ def _rival(name: str, sample: pd.DataFrame, design: Design) -> Array:
     return RIVALS[name](sample.to_numpy(), months, design.horizons, design.paths, rng)
 
 
-def _score_rival(yields: pd.DataFrame, design: Design, job: _RivalJob) -> dict[str, Array]:
-    name, spans, realised = job
+def _score_rival(
+    name: str, yields: pd.DataFrame, spans: Sequence[_Span], realised: Array, design: Design
+) -> dict[str, Array]:
     return _score(np.array([_rival(name, yields.loc[a:b], design) for a, b in spans]), realised)
-
-
-def _score_rivals(
-    names: Sequence[str],
-    yields: pd.DataFrame,
-    spans: Sequence[_Span],
-    realised: Array,
-    design: Design,
-    pool: Executor | None,
-) -> dict[str, dict[str, Array]]:
-    """In the workers too, which would otherwise wait for it."""
-    parts = [slice(i, i + _ORIGINS_A_JOB) for i in range(0, len(spans), _ORIGINS_A_JOB)]
-    jobs = [(name, spans[part], realised[part]) for name in names for part in parts]
-    found = iter(run_all(partial(_score_rival, yields, design), jobs, pool))
-    scored = {name: [next(found) for _ in parts] for name in names}
-    return {
-        name: {column: np.concatenate([part[column] for part in own]) for column in own[0]}
-        for name, own in scored.items()
-    }
-
-
-def _finished(jobs: list[Window], folder: Path | None) -> dict[int, Outcome]:
-    """By position, the windows that an earlier run left in the folder."""
-    if folder is None:
-        return {}
-    make_folder(folder)
-    done = {i: x for i, job in enumerate(jobs) if (x := recall(job.file(folder))) is not None}
-    if done:
-        notify(f"Resumed: {len(done)} of {len(jobs)} windows were finished already.")
-    return done
 
 
 def _run(
     jobs: list[Window],
-    done: dict[int, Outcome],
-    pool: Executor | None,
+    chores: Sequence[Callable[[], Any]],
+    executor: Executor | int | None,
     folder: Path | None,
     progress: bool,
-) -> list[Outcome]:
-    left = [position for position in range(len(jobs)) if position not in done]
-    finished = run_each(Window.run, [jobs[position] for position in left], pool)
-    for number, outcome in counted(finished, "Windows", progress, len(left)):
-        done[left[number]] = outcome
-        if folder is not None:
-            keep(outcome, jobs[left[number]].file(folder))
-    return [done[position] for position in range(len(jobs))]
+) -> tuple[list[Outcome], list[Any]]:
+    """The outcomes of both. The short chores go last, to workers that would otherwise wait."""
+    done: dict[int, Any] = {}
+    if folder is not None:
+        make_folder(folder)
+        files = [job.file(folder) for job in jobs]
+        done = {i: outcome for i, file in enumerate(files) if (outcome := recall(file)) is not None}
+        if done:
+            notify(f"Resumed: {len(done)} of {len(jobs)} windows were finished already.")
+    calls = [*(job.run for job in jobs), *chores]
+    left = [position for position in range(len(calls)) if position not in done]
+    with using(1 if len(jobs) - len(done) < 2 and executor is None else executor) as pool:
+        finished = run_each(operator.call, [calls[position] for position in left], pool)
+        for number, outcome in counted(finished, "Windows", progress, len(left)):
+            done[left[number]] = outcome
+            if folder is not None and left[number] < len(jobs):
+                keep(outcome, files[left[number]])
+    outcomes = [done[position] for position in range(len(calls))]
+    return outcomes[: len(jobs)], outcomes[len(jobs) :]
 
 
 def _score(draws: Array, realised: Array) -> dict[str, Array]:
