@@ -36,9 +36,7 @@ SETTINGS = {
     "drifting endpoint": {"endpoint": "drifting"},
     "momentum and averages": {"momentum": True, "averages": True},
 }
-MORE = {"gaussian": 500, BOUNDED: 400, "hlouskova-soegner, A1(3)": 50} | dict.fromkeys(
-    [*SETTINGS, FULL], 100
-)
+MORE = {"gaussian": 500, BOUNDED: 400} | dict.fromkeys([*SETTINGS, FULL], 100)
 OPTIONS = {"draws": 300, "tune": 200, "starts": 4, "executor": 1, "progress": False}
 # The zoo's name, its changes, and the sampler's options.
 STUDIES = {
