@@ -45,6 +45,8 @@ _PRICED_YEARS = 30.0
 # Simulation divides a step longer than this, so that higher moments are close to exact too.
 _LONGEST_SUBSTEP = 1 / 12
 _SMALLEST_RATE_UNIT = 0.25
+# A square-root factor that acts through spillovers starts at this share of its usual mean.
+_SPILLING_SIZE = 0.15
 # These shape the free coordinates, and nothing else: a square-root factor's level in percent, one
 # over a long maturity in years, and a floor for `_reach`.
 _TYPICAL_LEVEL, _LONG_SPEED, _LEAST_SQUARED_REACH = 3.0, 0.15, 0.5
@@ -321,18 +323,21 @@ class HlouskovaSoegner(MomentFamily):
             ridge=ridge,
         )
 
-    def _ladders(self, rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
-        """Risk-neutral speeds, the square-root factors' first, and the Gaussian ones' coupling.
+    def _ladders(self, rng: np.random.Generator) -> Iterator[tuple[Array, float, bool]]:
+        """Risk-neutral speeds, square-root factors first; a coupling; and whether those spill over.
 
         Modes differ in which speeds the square-root factors have. They also differ in the sign of
         the coupling, which must be strong for factors with independent shocks to move together.
+        And slow square-root factors may stay small, and move yields through the others' drifts.
         """
-        yield np.geomspace(0.1, 1.5, self.d), 0.0
-        shifts = range(self.d if 0 < self.m < self.d else 1)
+        yield np.geomspace(0.1, 1.5, self.d), 0.0, False
+        mixed = 0 < self.m < self.d
+        shifts = range(self.d if mixed else 1)
         couplings = (-3.0, 2.0) if self.d - self.m > 1 else (0.0,)
         for speeds in RootProfile(self, self.d, SLOWEST_STATIONARY).starts(rng):
             for shift, coupling in product(shifts, couplings):
-                yield np.roll(speeds, -shift), coupling
+                yield np.roll(speeds, -shift), coupling, False
+            yield from ((speeds, coupling, True) for coupling in couplings if mixed)
 
     def starts(self, rng: np.random.Generator) -> Iterator[Mapping[str, Any]]:
         d, m, filled = self.d, self.m, fill_yields(self.yields)
@@ -343,29 +348,30 @@ class HlouskovaSoegner(MomentFamily):
         slope = max(filled[:, -1].mean() - self.mean_short_yield, 0.0)
         # A square-root factor must have room to fall as far as the level of yields does.
         room = level.mean() - level.min() + level.std() if self.settings.shifted else level.mean()
-        for turn, (ladder, strength) in enumerate(self._ladders(rng)):
-            spread = 0.6 if turn else 0.0
+        for turn, (ladder, strength, spills) in enumerate(self._ladders(rng)):
+            spread, size = 0.6 if turn else 0.0, _SPILLING_SIZE if spills else 1.0
 
             def jitter(*shape: int, spread: float = spread) -> Array:
                 return np.exp(spread * rng.standard_normal(shape))
 
             first = m or d
             kappa = np.concatenate([np.sort(ladder[:first]), np.sort(ladder[first:])[::-1]])
-            theta = max(room, 0.1) / max(m, 1) * jitter(m)
+            theta = size * max(room, 0.1) / max(m, 1) * jitter(m)
             sigma = volatility * jitter(d)
             sigma[:m] = np.minimum(sigma[:m] / np.sqrt(theta), np.sqrt(kappa[:m] * theta))
             coupling = strength * np.tri(d - m, k=-1)
             yield {
                 "Sigma": sigma,
                 "B_x": 0.1 * jitter(m, d - m) ** 2,
-                **{f"beta_I_{x}": 0.01 * jitter(d, m) for x in _MEASURES},
+                "beta_I_P": 0.01 * jitter(d, m),
+                "beta_I_Q": (1.0 if spills else 0.01) * jitter(d, m),
                 **{
                     f"beta_J_{x}": coupling + 0.2 * np.tril(np.log(jitter(d - m, d - m)))
                     for x in _MEASURES
                 },
                 "kappa_Q": kappa,
                 "kappa_P": np.maximum(kappa, speed),
-                "theta_Q": theta + 2 * slope / max(m, 1),
+                "theta_Q": theta + 2 * size * slope / max(m, 1),
                 "theta_P": theta,
                 "mean_risk_price": -0.1,
                 "mean_short_rate": self.mean_short_yield,

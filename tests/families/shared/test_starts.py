@@ -64,6 +64,13 @@ def test_other_families_find_the_highest_posterior_mode_of_japan(name, height):
     assert highest_peak(problem, 0) == pytest.approx(height, abs=0.1)
 
 
+def test_every_seed_finds_the_square_root_factor_that_acts_through_spillovers():
+    data = ab.read_yields(shared_file("hlouskova_soegner_2015.csv"))
+    problem = problem_of(ab.model("hlouskova-soegner"), data)
+    for seed in range(2):  # The next mode is at 5326.9.
+        assert highest_peak(problem, seed) == pytest.approx(5380.0, abs=0.1)
+
+
 def test_a_loading_near_zero_gives_a_mode_on_each_side():
     data = ab.read_yields(shared_file("ch_snb_zero_monthly.csv"), compounding="annual")
     panel = data.select("1988", "2007", [12, 24, 36, 48, 60, 84, 120]).to_zero()
