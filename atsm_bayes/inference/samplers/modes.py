@@ -94,6 +94,8 @@ def _unwalled(problem: Problem) -> Density | None:
 def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = None) -> list[Mode]:
     """The distinct modes of the posterior that so many climbs reach, heaviest first."""
     density, peaks = problem.posterior, find_peaks(problem, rng, starts)
+    # Where a wall stopped a climb, its curvature can seem to be nil, and so its mass enormous.
+    widest = max(_log_volume(peak) for peak in peaks if peak.converged or peak is peaks[0])
     modes: list[Mode] = []
     for peak in peaks:
         # A bump within the bulk of a higher mode is part of that mode.
@@ -104,7 +106,7 @@ def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = 
             twin = next((mode for mode in modes if _within(mode.bulk, bulk.centre)), None)
         if twin is None:
             # Sampling misses most of a curved ridge's mass, and Laplace's method most of a kink's.
-            laplace = float(peak.value - peak.normal.log_density(peak.free))
+            laplace = peak.value + min(_log_volume(peak), widest)
             modes.append(Mode(peak, bulk, max(laplace, rough_log_mass(density, bulk, rng))))
         else:
             position = [mode is twin for mode in modes].index(True)
@@ -112,6 +114,11 @@ def find_modes(problem: Problem, rng: np.random.Generator, starts: int | None = 
                 twin, peak=replace(twin.peak, hits=twin.peak.hits + peak.hits)
             )
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _log_volume(peak: Optimum) -> float:
+    """What Laplace's method adds to a peak's height, to give its log mass."""
+    return -float(peak.normal.log_density(peak.free))
 
 
 def _within(bulk: Normal, x: Array) -> bool:

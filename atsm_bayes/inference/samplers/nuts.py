@@ -107,6 +107,8 @@ class Nuts:
         free, efficiency, divergent, accept, bent = self._lessons[around]
         bend = bent or efficiency < _EFFICIENT or divergent > 0
         warp, z = learn(self.density, free, bend)
+        if not np.isfinite(self.density.values(warp(z[:, -1])[0])).all():
+            raise np.linalg.LinAlgError("A chain is so near a wall that rounding takes it across.")
         settings = {"target_accept": accept, "maxdepth": self.max_depth}
         chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
         efficiency, divergent = _record(chains)

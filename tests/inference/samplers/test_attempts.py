@@ -10,9 +10,11 @@ from scipy import stats
 import atsm_bayes as ab
 from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.normal import Normal, rough_log_mass
+from atsm_bayes.inference.optimise import WIDEST, Optimum, maximise
 from atsm_bayes.inference.samplers import modes
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.samplers.nuts import Nuts
+from atsm_bayes.inference.warp import learn
 from tests.helpers import targets
 from tests.helpers.laws import assert_follows
 from tests.helpers.support import density_of, us_panel
@@ -49,6 +51,30 @@ def test_a_nearly_singular_approximation_does_not_inflate_a_modes_mass():
     exact = 2 * np.log(2 * np.pi)
     assert rough_log_mass(density, Normal(centre, turn), rng) == pytest.approx(exact)
     assert rough_log_mass(density, Normal(centre, turn * [1, 1, 1, 1e-16]), rng) < exact
+
+
+def test_a_climb_stopped_in_a_corner_does_not_outweigh_the_mode(monkeypatch):
+    """Every step from a corner meets a wall, so no curvature is measured there."""
+    size, rng = 30, np.random.default_rng(0)
+    density = density_of(lambda x: pt.switch((x < 2).all(), -25 * x @ x, -np.inf), size)
+    corner = np.r_[np.full(2, 1.999), np.zeros(size - 2)]
+    stalled = Optimum(corner, density(corner)[0], WIDEST * np.eye(size), converged=False)
+    peaks = [maximise(density, np.full(size, 0.1)), stalled]
+    monkeypatch.setattr(modes, "find_peaks", lambda *_: peaks)
+    heaviest, other = modes.find_modes(SimpleNamespace(posterior=density), rng)
+    assert heaviest.log_mass == pytest.approx(size / 2 * np.log(2 * np.pi / 50), abs=0.1)
+    assert other.log_mass < heaviest.log_mass - 100
+
+
+def test_a_chain_that_rounding_puts_behind_a_wall_starts_afresh(monkeypatch):
+    def misplaced(*arguments):
+        warp, z = learn(*arguments)
+        return warp, z + 100 * np.array([1, -1])[:, None, None]
+
+    monkeypatch.setattr("atsm_bayes.inference.samplers.nuts.learn", misplaced)
+    nuts = Nuts(density_of(lambda x: pt.switch(x @ x < 49, -x @ x / 2, -np.inf), 2))
+    chains = nuts(Normal(np.zeros(2), np.eye(2)), Run(1000, 200, 2, np.random.default_rng(0)))
+    assert_follows(chains.free[..., 0], stats.norm())
 
 
 @pytest.mark.parametrize("divergent", [False, True])
