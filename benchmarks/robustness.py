@@ -18,6 +18,8 @@ from benchmarks import shared
 from benchmarks.panels import PANELS, panel, with_macro
 
 QUARTERLY = "hamilton-wu-mf1"  # as in its paper
+FIXED_BOUND = "wu-xia"  # It warns that it cannot price negative yields, and then runs for long.
+UNFIT = {"no macro series": "-", "below its bound": "not run"}
 
 
 @cache
@@ -49,6 +51,8 @@ def cell(job):
     data = _panel(place, bool(model.settings.get("macro")))
     if model.settings.get("macro") and data.macro is None:
         return {"outcome": "no macro series"}
+    if name == FIXED_BOUND and (data.yields < 0).any(axis=None):
+        return {"outcome": "below its bound"}
     try:
         fit = _fit(model, data.resample("quarterly") if name == QUARTERLY else data)
         seconds = time.process_time() - started
@@ -71,7 +75,7 @@ def cell(job):
 
 def _entry(row):
     if row.outcome != "converged":
-        return "-" if row.outcome == "no macro series" else f"**{row.outcome}**"
+        return UNFIT.get(row.outcome, f"**{row.outcome}**")
     return f"{row.seconds:.0f} s" + (f", attempt {row.attempts:.0f}" if row.attempts > 1 else "")
 
 
@@ -79,7 +83,7 @@ def tables(run):
     names = [name for name in ab.zoo() if name != "real-nominal"]  # No panel has real yields.
     jobs = [(name, place) for name in names for place in PANELS]
     cells = pd.DataFrame(run(cell, jobs), pd.MultiIndex.from_tuples(jobs, names=["model", "panel"]))
-    tried = cells[cells["outcome"] != "no macro series"]
+    tried = cells[~cells["outcome"].isin(UNFIT)]
     failed = tried[tried["outcome"] != "converged"]
     entries = cells.apply(_entry, axis=1).unstack()[list(PANELS)]
     yield f"{len(tried) - len(failed)} of {len(tried)} fits converged. CPU time of each", entries
