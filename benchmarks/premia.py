@@ -12,6 +12,7 @@ from benchmarks.panels import USUAL, panel
 from benchmarks.shared import ROOT, main, shared_data
 
 BOARD, NEW_YORK = "us_kim_wright_term_premium_daily.csv", "us_acm_term_premium_monthly.csv"
+DRAWN = {"The Board's Kim-Wright series": BOARD, "The New York Fed's series": NEW_YORK}
 MONTHS, YEARS, SAMPLE = [24, 60, 120], range(2000, 2024), ("chain", "draw")
 MODELS = {
     "`kim-wright`": ab.model("kim-wright"),
@@ -73,8 +74,9 @@ def draw(fits):
     draws = anchored.term_premium(120)["term_premium"].isel(maturity=0)
     style.fan(axes, anchored.data.dates, draws, name="With surveys")
     axes.plot(median_premia(plain)[120], color=style.GREY, linewidth=1.1, label="Yields alone")
-    board = published(BOARD)[120].reindex(anchored.data.dates)
-    axes.plot(board, color=style.ORANGE, linewidth=1.1, label="The Board's Kim-Wright series")
+    for position, (name, file) in enumerate(DRAWN.items(), 1):
+        series = published(file)[120].reindex(anchored.data.dates)
+        axes.plot(series, color=style.COLOURS[position], linewidth=1.1, label=name)
     style.label(axes, "The 10-year US term premium", y=style.PERCENT)
     style.legend(axes, ncols=3)
     (ROOT / "docs" / "premia.png").write_bytes(style.png(figure, dpi=110))

@@ -13,21 +13,20 @@ DESIGN = {"first_origin": "2002-01", "last_origin": "2021-12", "window": 144, "p
 
 
 def tables():
-    data, model, rows = panel("Bundled US"), ab.model(), {}
+    data, model, rows = panel("Bundled US"), ab.model(), []
     # So that no run compiles a kernel, or pays for this process's imports.
     ab.backtest(model, data, executor=1, **DESIGN | {"last_origin": DESIGN["first_origin"]})
-    for workers in (1, 2):
+    # The run on one worker lies between two on two, so that a steady drift in speed cancels.
+    for workers in (2, 1, 2):
         started, own = time.perf_counter(), time.process_time()
         with loky.ProcessPoolExecutor(workers) as pool:
             result = ab.backtest(model, data, executor=pool, **DESIGN)
         wall, own = time.perf_counter() - started, time.process_time() - own
-        rows[workers] = {"wall s": wall, "CPU s outside the workers": own}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("workers")
-    speed = table["wall s"].iloc[0] / table["wall s"]
-    yield (
-        f"{len(result.windows)} yearly refits, with a forecast from every month",
-        table.round(1).assign(speed=speed.round(2)),
-    )
+        rows.append({"workers": workers, "wall s": wall, "CPU s outside the workers": own})
+    table = pd.DataFrame(rows)
+    one, two = table.groupby("workers")["wall s"].mean()
+    title = f"{len(result.windows)} yearly refits, with a forecast from every month"
+    yield f"{title}: {one / two:.2f} times as fast on two workers", table.round(1)
 
 
 if __name__ == "__main__":
