@@ -2,7 +2,7 @@
 
 Yields are loadings @ x plus noise, and x has the autocovariances A^k V. Every second moment is made
 of two sums of squares: of levels about their sample mean, and of changes. Their means are exact
-for any such x. Their covariances are sums of kron(G, G) over pairs of dates (Isserlis's theorem),
+for any such x. Their covariances are sums of `_twice` over pairs of dates (Isserlis's theorem),
 which is exact for a Gaussian x. No formula loops over the dates.
 """
 
@@ -12,23 +12,33 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
+from atsm_bayes.backend.lanes import NARROW
 from atsm_bayes.backend.linalg.ops import invert, matmul
 from atsm_bayes.families.hlouskova_soegner.ops import POWER_SUMS
 from atsm_bayes.support.types import Array, Indices, Tensor
 
 
-def _kron(left: Tensor, right: Tensor) -> Tensor:
-    size = left.type.shape[0] ** 2
-    return (left[:, None, :, None] * right[None, :, None, :]).reshape((size, size))
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """By row: the weights of the upper triangle of a symmetric X in left X right'."""
+    p, q = np.triu_indices(left.type.shape[1])
+    return left[:, p] * right[:, q] + (p != q) * left[:, q] * right[:, p]
 
 
-def _twice(matrix: Tensor) -> Tensor:
-    return _kron(matrix, matrix)
+def _sandwich(matrix: Tensor) -> Tensor:
+    """What takes the upper triangle of a symmetric X to that of matrix X matrix'."""
+    p, q = np.triu_indices(matrix.type.shape[0])
+    return pt.specify_shape(_products(matrix[p], matrix[q]), (len(p), len(p)))
+
+
+def _twice(cov: Tensor) -> Tensor:
+    """The covariance of the upper triangles of u u' and v v', for normals with Cov(u, v) = cov."""
+    p, q = np.triu_indices(cov.type.shape[0])
+    return _sandwich(cov) * (1.0 + (p == q))
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
     """A kernel's call costs more than a small product does."""
-    return matmul(left, right) if left.type.shape[1] > 4 else left @ right
+    return matmul(left, right) if right.type.shape[1] >= NARROW else left @ right
 
 
 def _both_ways(matrix: Tensor) -> Tensor:
@@ -42,31 +52,35 @@ class Persistence:
         self.n, self.d = n, transition.type.shape[0]
         self.transition, self.pull = transition, np.eye(self.d) - transition
         self.multiplier = invert(self.pull)[0]
-        #: A^(n - 1)
-        self.power, outer = POWER_SUMS(transition, n - 1)
-        # The sums of kron(A^j, A^(count - 1 - j)).
-        facing = self._rearranged(outer, 0, 2, 1, 3)
-        longer = (transition @ facing.reshape((self.d, self.d**3))).reshape(facing.type.shape)
-        self._facing = {n - 1: facing, n: longer + _kron(pt.as_tensor(np.eye(self.d)), self.power)}
-
-    def _rearranged(self, pairs: Tensor, *axes: int) -> Tensor:
-        return pairs.reshape((self.d,) * 4).transpose(axes).reshape((self.d**2,) * 2)
+        #: A^(n - 1), and the sum of the outer products of A^j and A^(n - 2 - j).
+        self.power, self._facing = POWER_SUMS(transition, n - 1)
 
     @cached_property
     def pair_sums(self) -> tuple[Tensor, Tensor]:
-        """Of K^j and of (n - 1 - j) K^j, for K = kron(A, A) and j below n - 1."""
-        pair, unit = _twice(self.transition), np.eye(self.d**2)
+        """Of K^j and of (n - 1 - j) K^j, for K = `_sandwich(A)` and j below n - 1."""
+        pair = _sandwich(self.transition)
+        unit = np.eye(pair.type.shape[0])
         multiplier = invert(unit - pair)[0]
-        plain = _times(multiplier, unit - _twice(self.power))
-        return plain, _times(multiplier, (self.n - 1) * unit - _times(pair, plain))
+        plain = _times(multiplier, unit - _sandwich(self.power))
+        return plain, _times(multiplier, self.n * unit - plain - _sandwich(self.power))
 
     def from_both_ends(self, matrix: Tensor, count: int, sign: float) -> Tensor:
-        """The sum of kron(h, h) for h = A^j matrix + sign (A^(count - 1 - j) matrix)'."""
-        plain = self.pair_sums[0] + _twice(self.power) if count == self.n else self.pair_sums[0]
-        pair = _twice(matrix)
-        crossed = self._rearranged(_times(self._facing[count], pair), 0, 3, 2, 1)
-        crossed += self._rearranged(crossed, 1, 0, 3, 2)
-        return _both_ways(_times(plain, pair)) + sign * crossed
+        """The sum of `_twice(A^j matrix + sign (A^(count - 1 - j) matrix)')`, for j below count.
+
+        `count` is n - 1 or n.
+        """
+        d, longer, plain = self.d, count == self.n, self.pair_sums[0]
+        first = self.transition @ matrix if longer else matrix
+        half = (self._facing.reshape((d**3, d)) @ matrix).reshape((d * d, d * d))
+        facing = (half.T.reshape((d**3, d)) @ first).reshape((d,) * 4)
+        if longer:
+            plain += _sandwich(self.power)
+            facing += (self.power @ matrix)[:, :, None, None] * matrix
+        r, s = np.triu_indices(d)
+        p, q = r[:, None], s[:, None]
+        crossed = facing[p, r, s, q] + facing[p, s, r, q]
+        crossed += facing[q, r, s, p] + facing[q, s, r, p]
+        return _both_ways(_times(plain, _twice(matrix))) + sign * crossed
 
 
 class FactorSums:
@@ -91,19 +105,15 @@ class FactorSums:
     def covariance(self) -> Tensor:
         """Among the upper triangles of the first two of those sums."""
         own, n, (plain, tapered) = self._own, self._own.n, self._own.pair_sums
-        next_cov = own.transition @ self._cov
-        rows = own.from_both_ends(self._ahead, n, 1.0) - _twice(self._ends) / n
-        levels = n * _twice(self._cov) + _both_ways(_times(tapered, _twice(next_cov)) - rows / n)
+        next_cov, share = own.transition @ self._cov, 1 / n  # A division costs four products.
+        rows = own.from_both_ends(self._ahead, n, 1.0) - _twice(self._ends) * share
+        levels = n * _twice(self._cov) + _both_ways(_times(tapered, _twice(next_cov)))
+        levels -= 2 * share * rows
         levels -= n**2 * _twice(self.mean_cov)
         mixed = _both_ways(_times(tapered, _twice(self._pulled)))
-        mixed -= own.from_both_ends(next_cov, n - 1, -1.0) / n
+        mixed -= share * own.from_both_ends(next_cov, n - 1, -1.0)
         changes = (n - 1) * _twice(self._change_cov)
         changes += _both_ways(_times(tapered - plain, _twice(self._reversal)))
-        p, q = np.triu_indices(own.d)
-        upper, lower = p * own.d + q, q * own.d + p
-        levels, mixed, changes = (
-            x[upper][:, upper] + x[upper][:, lower] for x in (levels, mixed, changes)
-        )
         halves = [levels, mixed], [mixed.T, changes]
         return pt.concatenate([pt.concatenate(half, axis=1) for half in halves])
 
@@ -126,11 +136,11 @@ def second_moments(
     its place, a model could excuse any misfit by claiming swings that the sample never saw.
     """
     sums, n, (i, j) = FactorSums(persistence, cov), persistence.n, columns
-    share, (p, q) = -0.5 * lagged, np.triu_indices(persistence.d)
-    pairs = loadings[i][:, p] * loadings[j][:, q] + (p != q) * loadings[i][:, q] * loadings[j][:, p]
+    share, size = -0.5 * lagged, persistence.d * (persistence.d + 1)
+    pairs = _products(loadings[i] / n, loadings[j])
     design = pt.concatenate([pairs, share[:, None] * pairs], axis=1)
-    design = pt.specify_shape(design, (len(i), 2 * len(p)))
-    factor_cov = pt.specify_shape(sums.covariance(), (2 * len(p),) * 2)
+    design = pt.specify_shape(design, (len(i), size))
+    factor_cov = pt.specify_shape(sums.covariance(), (size, size))
     total = _times(_times(design, factor_cov), design.T)
 
     signals = pt.stack([loadings @ x @ loadings.T for x in sums.expected()])
@@ -149,5 +159,5 @@ def second_moments(
     weights = np.array([np.ones(len(a)), share[a] + share[b], share[a] * share[b]])
     others = (weights * signals[:, left, right]).sum(axis=0)
     others += (left == right) * (noises @ weights) / 2 * noise_var[left]
-    total = total.ravel()[a * len(i) + b].inc(noise_var[common] * others)
-    return mean / n, total.reshape((len(i), len(i))) / n**2
+    total = total.ravel()[a * len(i) + b].inc((noise_var / n**2)[common] * others)
+    return mean / n, total.reshape((len(i), len(i)))

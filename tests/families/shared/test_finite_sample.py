@@ -18,16 +18,17 @@ CIR = {"Sigma": [0.5], "kappa_P": [0.3], "kappa_Q": [0.2], "theta_P": [4.0], "th
 BOTH = {"mean_short_rate": 4.0, "error_var": 0.02}
 
 
-def test_the_normal_terms_and_their_gradients():
+@pytest.mark.parametrize("n", [1, 4, 8, 21])  # Rows are worked eight elements at a time.
+def test_the_normal_terms_and_their_gradients(n):
     rng = np.random.default_rng(0)
-    gap, root = rng.normal(size=4), rng.normal(size=(4, 6))
+    gap, root = rng.normal(size=n), rng.normal(size=(n, n + 2))
     cov = root @ root.T
     value, gap_bar, cov_bar = normal_terms(gap, cov)
-    assert value - 2 * np.log(2 * np.pi) == pytest.approx(
+    assert value - n / 2 * np.log(2 * np.pi) == pytest.approx(
         stats.multivariate_normal.logpdf(gap, cov=cov)
     )
     np.testing.assert_allclose(gap_bar, -np.linalg.solve(cov, gap))
-    slopes = numerical_gradient(lambda x: normal_terms(gap, x.reshape(4, 4))[0], cov.ravel())
+    slopes = numerical_gradient(lambda x: normal_terms(gap, x.reshape(n, n))[0], cov.ravel())
     np.testing.assert_allclose(cov_bar.ravel(), slopes.ravel(), rtol=1e-5, atol=1e-8)
     assert np.isnan(normal_terms(gap, -cov)[0])
 

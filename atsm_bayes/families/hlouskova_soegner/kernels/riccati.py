@@ -13,7 +13,7 @@ then zeros up to a whole number of lanes.
 import numpy as np
 
 from atsm_bayes.backend.jit import Size, borrowing, count, kernel
-from atsm_bayes.backend.lanes import NARROW, filled_narrow, load_narrow, store
+from atsm_bayes.backend.lanes import NARROW, filled_narrow, load_narrow, store, total
 from atsm_bayes.support.types import Array
 
 _ORDER = 14
@@ -100,33 +100,40 @@ def _sum_into(series: Array, time: float, scale: float, out: Array, row: int) ->
 
 
 @kernel
-def _integrate(size: Size, system: Array, years: Array, longest: float) -> tuple[Array, Array]:
-    """(B, A) / maturity, NaN beyond a pole; and B, A and the time at the start of each step."""
+def _integrate(
+    size: Size, system: Array, years: Array, longest: float, stride: int
+) -> tuple[Array, Array]:
+    """(B, A) / maturity, NaN beyond a pole; and, with a `stride` of one, a record of each step.
+
+    That is its series, and that of B^2, whose spare last row holds the time at which it starts.
+    With a stride of zero each step overwrites the last.
+    """
     d = count(size)
-    series, squares = np.zeros((_ORDER + 1, _width(d))), np.empty((_ORDER, _width(d)))
-    solution, starts = np.full((years.size, _width(d)), np.nan), np.empty((32, d + 2))
+    solution = np.full((years.size, _width(d)), np.nan)
+    record = np.empty((1 + 23 * stride, 2, _ORDER + 1, _width(d)))
+    record[0, 0, 0].fill(0.0)
     time, steps = 0.0, 0
     for i in range(d):
         if not abs(system[i, i]) * longest < _STABLE_REACH * _MOST_STEPS:
             longest = 0.0
     while time < longest and steps < _MOST_STEPS:
+        at = stride * steps
+        if at + stride == record.shape[0]:
+            record = np.concatenate((record, record))
+        series, squares, following = record[at, 0], record[at, 1], record[at + stride, 0]
         _expand(size, system, series, squares)
         end, magnitude = time + _step_length(d, system, series), 0.0
-        if steps == len(starts):
-            starts = np.concatenate((starts, starts))
         for row in range(years.size):
             if time < years[row] <= end:
                 _sum_into(series, years[row] - time, 1.0 / years[row], solution, row)
+        _sum_into(series, end - time, 1.0, following, 0)
         for j in range(d + 1):
-            starts[steps, j] = series[0, j]
-        _sum_into(series, end - time, 1.0, series, 0)
-        for j in range(d + 1):
-            magnitude += abs(series[0, j])
-        starts[steps, d + 1] = time
+            magnitude += abs(following[0, j])
+        squares[_ORDER, 0] = time
         time, steps = end, steps + 1
         if not magnitude < _EXPLODED:
             break
-    return solution, starts[:steps]
+    return solution, record[:steps]
 
 
 @kernel
@@ -146,7 +153,7 @@ def riccati_loadings(
     longest = 0.0
     for maturity in years:
         longest = max(longest, maturity)
-    solution = _integrate(size, system, years, longest)[0]
+    solution = _integrate(size, system, years, longest, np.int64(0))[0]
     intercepts, loadings = np.empty(years.size), np.empty((years.size, d))
     for row in range(years.size):
         intercepts[row] = solution[row, d]
@@ -223,33 +230,35 @@ def riccati_loadings_adjoint(
         for i in range(d):
             needed |= loadings_bar[row, i] != 0
         longest = max(longest, years[row] * needed)
-    solution, starts = _integrate(size, system, years, longest)
+    solution, record = _integrate(size, system, years, longest, np.int64(1))
     width = _width(d)
-    series, squares = np.zeros((_ORDER + 1, width)), np.empty((_ORDER, width))
-    series_bar, system_bar = np.zeros(series.shape), np.zeros(system.shape)
+    series_bar, system_bar = np.zeros((_ORDER + 1, width)), np.zeros(system.shape)
     turned = np.zeros((2 * d + 2, width))
     for i in range(d):
         for j in range(d + 1):
             turned[j, i], turned[d + 1 + j, i] = system[i, j], 2.0 * system[d + i, j]
-    years_bar, end = np.zeros(years.size), np.inf
-    for step in range(len(starts) - 1, -1, -1):
-        time = starts[step, d + 1]
+    seeds, years_bar, end = np.zeros(solution.shape), np.zeros(years.size), np.inf
+    for row in range(years.size):
         for j in range(d + 1):
-            series[0, j] = starts[step, j]
-        _expand(size, system, series, squares)
+            seeds[row, j] = (intercepts_bar[row] if j == d else loadings_bar[row, j]) / years[row]
+    for step in range(len(record) - 1, -1, -1):
+        series, squares = record[step, 0], record[step, 1]
+        time = squares[_ORDER, 0]
         length = end - time if end < np.inf else 0.0
         for at in range(0, _ORDER * width, NARROW):
             store(series_bar, at + width, load_narrow(series_bar, at) * length)
         for row in range(years.size):
             if time < years[row] <= end and solution[row, d] == solution[row, d]:
-                for j in range(d + 1):
-                    seed = (intercepts_bar[row] if j == d else loadings_bar[row, j]) / years[row]
-                    years_bar[row] -= seed * solution[row, j]
-                    for k in range(_ORDER):
-                        series_bar[k, j] += seed
-                        years_bar[row] += seed * (k + 1) * series[k + 1, j]
-                        seed *= years[row] - time
-                    series_bar[_ORDER, j] += seed
+                for at in range(0, width, NARROW):
+                    seed = load_narrow(seeds, row * width + at)
+                    slope = seed * load_narrow(solution, row * width + at) * -1.0
+                    for k in range(at, at + _ORDER * width, width):
+                        store(series_bar, k, load_narrow(series_bar, k) + seed)
+                        slope = slope + seed * load_narrow(series, k + width) * (k // width + 1.0)
+                        seed = seed * (years[row] - time)
+                    last = _ORDER * width + at
+                    store(series_bar, last, load_narrow(series_bar, last) + seed)
+                    years_bar[row] += total(slope)
         _retract(size, turned, series, series_bar)
         _add_to_system(size, series, squares, series_bar, system_bar)
         end = time

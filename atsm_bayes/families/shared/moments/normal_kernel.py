@@ -3,36 +3,39 @@
 import numpy as np
 
 from atsm_bayes.backend.jit import kernel, span
+from atsm_bayes.backend.lanes import NARROW, load_narrow, store
 from atsm_bayes.support.types import Array
 
 
 @kernel
 def normal_terms(gap: Array, cov: Array) -> tuple[float, Array, Array]:
-    """-(gap' cov^-1 gap + log det cov) / 2, and its gradients. NaN unless `cov` is positive."""
+    """-(gap' cov^-1 gap + log det cov) / 2, and its gradients. NaN unless `cov` is positive.
+
+    Gauss-Jordan elimination works on whole rows, eight elements at a time. With `gap` as a last
+    column it meets the pivots and residuals of Cholesky's method, so the value is as accurate.
+    """
     n, total = gap.size, 0.0
-    root, inverse = np.empty((n, n)), np.zeros((n, n))
-    gap_bar, cov_bar = np.zeros(n), np.zeros((n, n))
-    for i in range(n):
-        # Row i of the Cholesky factor, and then of that factor's inverse.
-        for j in range(i + 1):
-            rest = 0.5 * (cov[i, j] + cov[j, i])
-            for k in span(0, j):
-                rest -= root[i, k] * root[j, k]
-            root[i, j] = np.sqrt(rest) if i == j else rest * inverse[j, j]
-        inverse[i, i] = 1 / root[i, i]
-        for j in range(i):
-            weight = root[i, j] * inverse[i, i]
-            for k in span(0, j + 1):
-                inverse[i, k] -= weight * inverse[j, k]
-        z = 0.0
-        for k in span(0, i + 1):
-            z += inverse[i, k] * gap[k]
-        total -= 0.5 * z * z + np.log(root[i, i])
-        for j in range(i + 1):
-            gap_bar[j] -= z * inverse[i, j]
-            for k in span(0, j + 1):
-                cov_bar[j, k] += inverse[i, j] * inverse[i, k]
-    for j in range(n):
-        for k in range(j + 1):
-            cov_bar[j, k] = cov_bar[k, j] = 0.5 * (gap_bar[j] * gap_bar[k] - cov_bar[j, k])
+    width = (n // NARROW + 1) * NARROW
+    work, factors = np.zeros((n, width)), np.empty(n)
+    for i in span(0, n):
+        for j in span(0, n):
+            work[i, j] = 0.5 * (cov[i, j] + cov[j, i])
+        work[i, n] = gap[i]
+    for k in range(n):
+        reciprocal = 1 / work[k, k]
+        total += 0.5 * (np.log(reciprocal) - work[k, n] ** 2 * reciprocal)
+        for i in span(0, n):
+            factors[i], work[i, k] = work[i, k], 0.0
+        work[k, k] = 1.0
+        for at in range(0, width, NARROW):
+            row = load_narrow(work, k * width + at) * reciprocal
+            for i in range(n):
+                store(work, i * width + at, load_narrow(work, i * width + at) - row * factors[i])
+            store(work, k * width + at, row)
+    gap_bar, cov_bar = np.empty(n), np.empty((n, n))
+    for i in span(0, n):
+        gap_bar[i] = -work[i, n]
+    for i in span(0, n):
+        for j in span(0, n):
+            cov_bar[i, j] = 0.5 * gap_bar[i] * gap_bar[j] - 0.25 * (work[i, j] + work[j, i])
     return total, gap_bar, cov_bar
