@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,8 @@ class Mode:
 
 # The last chains from each mode, so that a repeated run need not find out again where they drain.
 _LATEST = WeakKeyDictionary[Mode, Chains]()
+# Those measured to be so light that their last chains will do for a repeated run too.
+_NEGLIGIBLE = WeakSet[Mode]()
 
 
 def find_peaks(
@@ -193,10 +195,11 @@ def _explore(
                 _LATEST[mode] = sampler(replace(mode.bulk), scout)
             cover = _drain(modes, runs, mode, _LATEST[mode])
         if cover is None:
-            chains = _LATEST[mode] = sampler(mode.bulk, run)
-            cover = _drain(modes, runs, mode, chains)
+            if mode not in _NEGLIGIBLE:
+                _LATEST[mode] = sampler(mode.bulk, run)
+            cover = _drain(modes, runs, mode, _LATEST[mode])
         if cover is None:
-            runs[number] = chains
+            runs[number] = _LATEST[mode]
         else:
             covered[number] = cover
     return runs, covered
@@ -204,14 +207,14 @@ def _explore(
 
 def _mix(runs: dict[int, Chains], weights: Array, rng: np.random.Generator) -> Chains:
     """Interleave evenly thinned draws from each run, keeping their order within it."""
-    first = next(iter(runs.values()))
+    first = max(runs.values(), key=lambda chains: chains.free.shape[1])
     n_chains, n_draws = first.free.shape[:2]
     edges = np.rint(np.cumsum(weights) * n_draws).astype(int)
     numbers = np.repeat(list(runs), np.diff(edges, prepend=0))
     source = rng.permuted(np.tile(numbers, (n_chains, 1)), axis=1)
     free, stats = first.free.copy(), {name: stat.copy() for name, stat in first.stats.items()}
     for number, chains in runs.items():
-        kept = np.linspace(0, n_draws - 1, (numbers == number).sum()).astype(int)
+        kept = np.linspace(0, chains.free.shape[1] - 1, (numbers == number).sum()).astype(int)
         pairs = [(free, chains.free), *((stats[name], chains.stats[name]) for name in stats)]
         for mixed, own in pairs:
             mixed[source == number] = own[:, kept].reshape(-1, *own.shape[2:])
@@ -236,6 +239,9 @@ def sample_modes(
             )
     weights = _shares([-np.inf if i in covered else mass for i, mass in enumerate(log_masses)])
     sampled = weights[list(runs)]
+    _NEGLIGIBLE.difference_update(modes)
+    if not problems:
+        _NEGLIGIBLE.update(modes[i] for i in runs if weights[i] < _MATTERS * sampled.max())
     if (left := 1 - sampled.sum()) > _MATTERS:
         problems.append(
             Flaw(

@@ -104,3 +104,26 @@ def test_two_peaks_whose_chains_end_in_one_place_are_counted_once():
     runs, covered = modes._explore(found, sampler, Run(500, 200, 2, np.random.default_rng(0)))
     assert (list(runs), covered) == ([0, 2], {1: 0})
     assert lengths.count(500) == 2
+
+
+def test_a_repeated_run_does_not_lengthen_a_mode_of_negligible_weight():
+    rng, light = np.random.default_rng(0), 0.01
+    density = density_of(
+        lambda x: pt.logaddexp(-x @ x / 2, np.log(light) - pt.sqr(x - 20).sum() / 2), 2
+    )
+    problem = SimpleNamespace(
+        posterior=density, labels=["a", "b"], constrain=lambda x: x, log_terms=lambda x: x
+    )
+    peaks = [maximise(density, np.full(2, centre + 0.1)) for centre in (0, 20)]
+    found = [modes.Mode(peak, peak.normal, 0.0) for peak in peaks]
+    nuts, lengths = Nuts(density), []
+
+    def sampler(around, run):
+        lengths.append(run.draws)
+        return nuts(around, run)
+
+    for draws in (500, 2000):
+        result = modes.sample_modes(problem, found, sampler, Run(draws, 200, 2, rng))
+    assert (lengths.count(500), lengths.count(2000)) == (2, 1)
+    assert result.points.shape == (2, 2000, 2)
+    assert (result.points[..., 0] > 10).mean() == pytest.approx(light / (1 + light), abs=0.001)
