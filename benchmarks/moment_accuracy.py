@@ -23,7 +23,7 @@ from atsm_bayes.families.shared.moments.finite_sample_gmm import Estimator
 from atsm_bayes.families.shared.moments.jumps import Metropolis, Target, jump_between
 from atsm_bayes.families.shared.moments.weighting import Weighting, weigh
 from atsm_bayes.inference.problem import Problem
-from atsm_bayes.inference.samplers import DEFAULT_LENGTHS, nuts
+from atsm_bayes.inference.samplers import DEFAULT_LENGTHS
 from atsm_bayes.inference.samplers.chains import Run
 from benchmarks import shared
 from benchmarks.moment_designs import (
@@ -48,9 +48,9 @@ A13 = "hlouskova-soegner"
 STUDIES = {
     ("default", "vasicek", False): 200,
     ("default", "cir", False): 200,
+    ("default", A13, False): 200,
     ("short", "cir", False): 200,
     ("short", "cir", True): 200,
-    ("short", A13, False): 200,
     ("control", "vasicek", False): 200,
     ("gmm", "vasicek", False): 200,
     ("gmm", "cir", False): 200,
@@ -88,7 +88,7 @@ def control(name, true, yields, rng):
 
 def default(name, true, yields, rng):
     problem, run = on_yields(_criterion(name), yields), Run(*DEFAULT_LENGTHS["nuts"], rng)
-    return summarised(problem, true, nuts.sample(problem, replace(run, may_extend=True)))
+    return summarised(problem, true, quasi_bayes.by_nuts(problem, replace(run, may_extend=True)))
 
 
 @cache

@@ -8,9 +8,9 @@ import pandas as pd
 import atsm_bayes as ab
 from atsm_bayes.backend.tape import Tape
 from atsm_bayes.families.shared.moments.finite_sample import chosen_conditions
+from atsm_bayes.families.shared.moments.quasi_bayes import by_nuts
 from atsm_bayes.families.shared.moments.weighting import Weighting
 from atsm_bayes.inference.density import Density
-from atsm_bayes.inference.samplers import nuts
 from atsm_bayes.inference.samplers.chains import Run
 from atsm_bayes.inference.wald import wald_test
 from atsm_bayes.outputs.analysis.forecast import measure
@@ -114,11 +114,12 @@ def summarised(problem, true, result, shown=None):
         "converged": not result.all_problems(problem),
         "least ESS": result.summary(problem)["ess_bulk"].min(),
         "divergent": result.stats["diverging"].mean(),
+        "attempts": 1 + len(result.details.get("earlier_attempts", ())),
         "Wald": wald_p_value(problem, result.points[0, 0], result.points, {}),
     }
 
 
 def short_run(problem, true, rng, shown=None):
     """One chain in each mode, from few starts and with shorter trajectories than the default."""
-    result = nuts.sample(problem, Run(300, 300, 1, rng), starts=2 * FEW_STARTS, max_depth=7)
+    result = by_nuts(problem, Run(300, 300, 1, rng), 2 * FEW_STARTS, max_depth=7)
     return summarised(problem, true, result, shown)

@@ -1,4 +1,4 @@
-"""C functions through which nutpie evaluates a tape whose outputs are a value and its gradient."""
+"""A tape's density in a warp's coordinates, for kernels and as C functions for nutpie."""
 
 from functools import cache
 from typing import Any
@@ -8,12 +8,12 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from atsm_bayes.backend.jit import c_function
+from atsm_bayes.backend.jit import c_function, inlined
 from atsm_bayes.backend.tape import Tape
 from atsm_bayes.backend.tape.machine import run
 from atsm_bayes.inference.warp import Warp
 from atsm_bayes.inference.warp_kernel import QUADRATIC, pull, push
-from atsm_bayes.support.types import Indices
+from atsm_bayes.support.types import Array, Indices
 
 _FLOATS = types.CPointer(types.float64)
 _WORDS = types.CPointer(types.int64)
@@ -29,14 +29,32 @@ def _pointer(typing_context: Any, address: Any) -> Any:
     return types.voidptr(address), generate
 
 
+#: A tape's program and constants, and then a warp's arrays.
+type Target = tuple[Indices, Array, Array, Array, Array]
+
+
+def target_of(tape: Tape, warp: Warp) -> Target:
+    return tape.program, tape.constants, warp.affines, warp.weights, warp.skews
+
+
+@inlined
+def warped_density(target: Target, z: Array, gradient: Array) -> float:
+    """The log density of z, but for the constant `Warp.log_volume`. It fills `gradient`."""
+    program, constants, affines, weights, skews = target
+    x, outputs, kept = np.empty(z.size), np.empty(z.size + 1), np.empty((len(skews), 2, z.size))
+    log_jacobian = push(affines, weights, skews, z, x, kept)
+    run(program, constants, x, outputs)
+    pull(affines, weights, skews, kept, outputs[1:], gradient)
+    return outputs[0] + log_jacobian
+
+
 def addresses(tape: Tape, warp: Warp) -> Indices:
     """Where their arrays lie, and their sizes. The caller must keep both alive."""
-    arrays = tape.program, tape.constants, warp.affines, warp.weights, warp.skews
     sizes = tape.program.size, tape.constants.size, *warp.skews.shape
-    return np.array([*(array.ctypes.data for array in arrays), *sizes], np.int64)
+    return np.array([*(array.ctypes.data for array in target_of(tape, warp)), *sizes], np.int64)
 
 
-def _warped_density(size: int, z: Any, gradient: Any, value: Any, arrays: Any) -> int:
+def _at_addresses(size: int, z: Any, gradient: Any, value: Any, arrays: Any) -> int:
     """`arrays` is from `addresses`."""
     n, layers, k = np.int64(size), arrays[7], arrays[8]
     program = numba.carray(_pointer(arrays[0]), arrays[5], np.int64)
@@ -44,11 +62,8 @@ def _warped_density(size: int, z: Any, gradient: Any, value: Any, arrays: Any) -
     affines = numba.carray(_pointer(arrays[2]), (layers + 1, n + 1, n), np.float64)
     weights = numba.carray(_pointer(arrays[3]), (layers, (QUADRATIC + k) * k, n - k), np.float64)
     skews = numba.carray(_pointer(arrays[4]), (layers, k), np.float64)
-    x, outputs, kept = np.empty(n), np.empty(n + 1), np.empty((layers, 2, n))
-    log_jacobian = push(affines, weights, skews, numba.carray(z, n), x, kept)
-    run(program, constants, x, outputs)
-    value[0] = outputs[0] + log_jacobian
-    pull(affines, weights, skews, kept, outputs[1:], numba.carray(gradient, n))
+    target = program, constants, affines, weights, skews
+    value[0] = warped_density(target, numba.carray(z, n), numba.carray(gradient, n))
     for i in range(n):
         if not abs(value[0] + gradient[i]) < np.inf:
             return _NOT_FINITE
@@ -66,6 +81,6 @@ def for_nutpie() -> tuple[Any, Any]:
     """The log density, and the function that turns a position into a stored draw."""
     size = types.uint64
     return (
-        c_function(_warped_density, types.int64(size, _FLOATS, _FLOATS, _FLOATS, _WORDS)),
+        c_function(_at_addresses, types.int64(size, _FLOATS, _FLOATS, _FLOATS, _WORDS)),
         c_function(_identity, types.int64(size, size, _FLOATS, _FLOATS, _WORDS)),
     )

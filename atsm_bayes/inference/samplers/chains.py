@@ -30,6 +30,13 @@ class Chains:
     #: If the chains ran in other coordinates: the map from those, and the draws in them.
     warped: tuple[Warp, Array] | None = None
 
+    @classmethod
+    def from_warped(cls, warp: Warp, z: Array, stats: dict[str, np.ndarray]) -> "Chains":
+        """The statistic `lp` comes as `callbacks.warped_density` gives it."""
+        free, log_jacobian = warp(z)
+        lp = stats["lp"] + (warp.log_volume - log_jacobian)
+        return cls(free, stats | {"lp": lp}, warped=(warp, z))
+
 
 def dispersed_start(density: Density, around: Normal, rng: np.random.Generator) -> Array:
     """A standardised draw from `around`, drawn in until it is clear of walls and cliffs."""

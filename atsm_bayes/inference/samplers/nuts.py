@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.inference.samplers.chains import Chains, Run, dispersed_start
 from atsm_bayes.inference.samplers.modes import find_modes, sample_modes
+from atsm_bayes.inference.samplers.refining import run_refining
 from atsm_bayes.inference.samplers.trajectories import run_chains
 from atsm_bayes.inference.warp import Warp, learn
 from atsm_bayes.support.types import Array
@@ -30,7 +31,6 @@ _PILOT_DEPTH = 6
 _EFFICIENT, _SLOW = 0.4, 0.1
 # Steps are shortened after a run in which more than this share of the draws diverged.
 _FEW_DIVERGENT = 0.003
-_ATTEMPTS = 3
 # Chains with a lower R-hat are in one place, and their draws are worth keeping.
 _SETTLED = 1.05
 # Signs that no longer run would cure: chains in different places after a second attempt, by their
@@ -52,6 +52,7 @@ class _Lesson(NamedTuple):
 class Nuts:
     """Gives chains from a rough approximation to a mode. A second call learns from the first."""
 
+    attempts: ClassVar[int] = 3
     density: Density
     target_accept: float = TARGET_ACCEPT
     max_depth: int = MAX_DEPTH
@@ -109,14 +110,26 @@ class Nuts:
         warp, z = learn(self.density, free, bend)
         if not np.isfinite(self.density.values(warp(z[:, -1])[0])).all():
             raise np.linalg.LinAlgError("A chain is so near a wall that rounding takes it across.")
-        settings = {"target_accept": accept, "maxdepth": self.max_depth}
-        chains = run_chains(self.density, warp, z[:, -1], run, title, settings)
+        chains = self._go_on(warp, z[:, -1], run, title, accept)
         efficiency, divergent = _record(chains)
         if divergent < _WALLED:
             accept = 1 - (1 - accept) / np.clip(divergent / _FEW_DIVERGENT, 1, 4)
         free = np.hstack([free, chains.free])
         self._lessons[around] = _Lesson(free, efficiency, divergent, float(accept), bend)
         return chains
+
+    def _go_on(self, warp: Warp, z: Array, run: Run, title: str, accept: float) -> Chains:
+        settings = {"target_accept": accept, "maxdepth": self.max_depth}
+        return run_chains(self.density, warp, z, run, title, settings)
+
+
+class RefiningNuts(Nuts):
+    """After the first pilot it divides a step wherever that is too long, and so seldom diverges."""
+
+    attempts = 4  # Its steps stay long, so its draws stay cheap.
+
+    def _go_on(self, warp: Warp, z: Array, run: Run, title: str, accept: float) -> Chains:
+        return run_refining(self.density, warp, z, run, title, accept, self.max_depth)
 
 
 def _is_sound(chains: Chains) -> bool:
@@ -152,11 +165,15 @@ def sample(
     max_depth: int = MAX_DEPTH,
     starts: int | None = None,
 ) -> Result:
-    """NUTS in each mode that matters. A run of default length that fails is repeated."""
-    nuts, failures = Nuts(problem.posterior, target_accept, max_depth), list[str]()
-    modes = find_modes(problem, run.rng, starts)
+    """NUTS in each mode that matters."""
+    return until_converged(problem, Nuts(problem.posterior, target_accept, max_depth), run, starts)
+
+
+def until_converged(problem: Problem, nuts: Nuts, run: Run, starts: int | None) -> Result:
+    """A run of default length that fails is repeated."""
+    modes, failures = find_modes(problem, run.rng, starts), list[str]()
     result = sample_modes(problem, modes, nuts, run)
-    while run.may_extend and len(failures) + 1 < _ATTEMPTS:
+    while run.may_extend and len(failures) + 1 < nuts.attempts:
         problems = result.all_problems(problem)
         if not problems or _is_hopeless(problem, result, repeated=bool(failures)):
             break

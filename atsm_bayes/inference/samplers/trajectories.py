@@ -151,6 +151,4 @@ def run_chains(
         return np.array([batch[name][run.tune :].to_pylist() for batch in batches])
 
     z, kept = column(0, "z"), {ours: column(1, theirs) for theirs, ours in _STATS.items()}
-    free, log_jacobian = warp(z)
-    kept["lp"] += warp.log_volume - log_jacobian
-    return Chains(free, kept, warped=(warp, z))
+    return Chains.from_warped(warp, z, kept)

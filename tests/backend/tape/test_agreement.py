@@ -26,6 +26,7 @@ from atsm_bayes.backend.tape.machine import ENTRY
 from atsm_bayes.inference.density import Density
 from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.refining import run_refining
 from atsm_bayes.inference.samplers.trajectories import run_chains
 from atsm_bayes.inference.warp import Warp
 
@@ -166,7 +167,7 @@ def test_an_interrupt_that_arrives_in_compiled_code_is_not_lost():
     ("kind", "after"), [(IndexError, 0), (RuntimeError, 50), (KeyboardInterrupt, 50)]
 )
 @pytest.mark.parametrize("panics", [False, True])
-def test_an_exception_in_one_of_nutpies_threads_reaches_the_caller(
+def test_an_exception_in_one_of_a_samplers_threads_reaches_the_caller(
     kind, after, panics, monkeypatch
 ):
     calls, sampler = itertools.count(), sys.modules["nutpie.sample"]._BackgroundSampler
@@ -192,6 +193,9 @@ def test_an_exception_in_one_of_nutpies_threads_reaches_the_caller(
     with pytest.raises(kind, match="from the op") as caught:
         run_chains(density, warp, [POINT, -POINT], run, "", {})
     assert caught.type is kind
+    assert not density.tape.failures.pending
+    with pytest.raises(kind, match="from the op"):
+        run_refining(density, warp, np.array([POINT, -POINT]), run, "", 0.85, 9)
     assert not density.tape.failures.pending
 
 

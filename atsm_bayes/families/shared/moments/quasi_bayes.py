@@ -68,9 +68,7 @@ def sample(
     weights, _, problems = conditions.settle("posterior", run.rng, starts)
     criterion = conditions.criterion(weights, options)
     if moves == "nuts":
-        result = nuts.sample(
-            criterion, run, target_accept=target_accept, max_depth=max_depth, starts=starts
-        )
+        result = by_nuts(criterion, run, starts, target_accept, max_depth)
     else:
         states = [criterion] + (
             [] if null is None else [conditions.criterion(weights, options, null)]
@@ -102,6 +100,18 @@ def sample(
         "weighting": conditions.name,
     }
     return result
+
+
+def by_nuts(
+    criterion: Problem,
+    run: Run,
+    starts: int | None = None,
+    target_accept: float = nuts.TARGET_ACCEPT,
+    max_depth: int = nuts.MAX_DEPTH,
+) -> Result:
+    """Moments leave factors all but unidentified, and that gives funnels which no map removes."""
+    sampler = nuts.RefiningNuts(criterion.posterior, target_accept, max_depth)
+    return nuts.until_converged(criterion, sampler, run, starts)
 
 
 def by_metropolis(sampler: Metropolis, run: Run, starts: int | None) -> Result:
