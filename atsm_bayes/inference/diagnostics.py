@@ -38,21 +38,26 @@ def effective_size(draws: Array, method: str = "bulk") -> Array:
     return array_stats.ess(draws, chain_axis=0, draw_axis=1, method=method, **options)
 
 
+def r_hat(draws: Array) -> Array:
+    """ArviZ's, for (chain, draw, element). With one chain, its halves are compared."""
+    half, size = draws.shape[1] // 2, draws.shape[2]
+    compared = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half, size)
+    if compared.shape[1] < 4:
+        return np.full(size, np.nan)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        return array_stats.rhat(compared, chain_axis=0, draw_axis=1)
+
+
 def summarise(draws: Array, labels: Sequence[str] | range | pd.Index) -> pd.DataFrame:
     """A row for each element of (chain, draw, element)."""
     pooled = draws.reshape(-1, draws.shape[-1])
-    # With one chain, its halves are compared.
-    half = draws.shape[1] // 2
-    compared = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half, len(labels))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # A stuck chain gives NaN, which `problems` reports.
         low, median, high = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
         columns = {"mean": pooled.mean(axis=0), "sd": pooled.std(axis=0, ddof=1)}
         columns |= {"q05": low, "median": median, "q95": high}
         columns |= {f"ess_{method}": effective_size(draws, method) for method in ("bulk", "tail")}
-        columns["r_hat"] = np.full(len(labels), np.nan)
-        if compared.shape[1] >= 4:
-            columns["r_hat"] = array_stats.rhat(compared, chain_axis=0, draw_axis=1)
+        columns["r_hat"] = r_hat(draws)
         columns["inefficiency"] = inefficiency(draws)
     return pd.DataFrame(columns, labels)
 

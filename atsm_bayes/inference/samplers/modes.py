@@ -6,10 +6,10 @@ bridge sampling measures the mass that they explored, and the draws are mixed in
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -40,17 +40,15 @@ _SCOUT_DRAWS, _SCOUT_TUNE = 150, 80
 _UNWALLED = WeakKeyDictionary[Problem, Density | None]()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Mode:
     peak: Optimum
     bulk: Normal
     log_mass: float  # rough
-
-
-# The last chains from each mode, so that a repeated run need not find out again where they drain.
-_LATEST = WeakKeyDictionary[Mode, Chains]()
-# Those measured to be so light that their last chains will do for a repeated run too.
-_NEGLIGIBLE = WeakSet[Mode]()
+    #: The last chains from it, so that a repeated run need not find out again where they drain.
+    latest: Chains | None = field(default=None, repr=False)
+    #: If it had chains of its own in the last run: whether a repeat can leave them as they are.
+    done: bool | None = None
 
 
 def find_peaks(
@@ -190,16 +188,15 @@ def _explore(
             break
         cover = _covering(modes, runs, mode)
         if runs and cover is None:
-            if mode not in _LATEST:
+            if mode.latest is None:
                 # From a copy, so that a sampler which learns takes nothing from so short a run.
-                _LATEST[mode] = sampler(replace(mode.bulk), scout)
-            cover = _drain(modes, runs, mode, _LATEST[mode])
+                mode.latest = sampler(replace(mode.bulk), scout)
+            cover = _drain(modes, runs, mode, mode.latest)
         if cover is None:
-            if mode not in _NEGLIGIBLE:
-                _LATEST[mode] = sampler(mode.bulk, run)
-            cover = _drain(modes, runs, mode, _LATEST[mode])
+            chains = mode.latest if mode.done and mode.latest else sampler(mode.bulk, run)
+            mode.latest, cover = chains, _drain(modes, runs, mode, chains)
         if cover is None:
-            runs[number] = _LATEST[mode]
+            runs[number] = chains
         else:
             covered[number] = cover
     return runs, covered
@@ -207,12 +204,16 @@ def _explore(
 
 def _mix(runs: dict[int, Chains], weights: Array, rng: np.random.Generator) -> Chains:
     """Interleave evenly thinned draws from each run, keeping their order within it."""
-    first = max(runs.values(), key=lambda chains: chains.free.shape[1])
-    n_chains, n_draws = first.free.shape[:2]
+    lengths = np.array([chains.free.shape[1] for chains in runs.values()])
+    first = list(runs.values())[lengths.argmax()]
+    # A run that is shorter than the others must still fill its share.
+    shortfall = max(1, (weights * lengths.max() / lengths).max())
+    n_chains, n_draws = len(first.free), round(lengths.max() / shortfall)
     edges = np.rint(np.cumsum(weights) * n_draws).astype(int)
     numbers = np.repeat(list(runs), np.diff(edges, prepend=0))
     source = rng.permuted(np.tile(numbers, (n_chains, 1)), axis=1)
-    free, stats = first.free.copy(), {name: stat.copy() for name, stat in first.stats.items()}
+    free = first.free[:, :n_draws].copy()
+    stats = {name: stat[:, :n_draws].copy() for name, stat in first.stats.items()}
     for number, chains in runs.items():
         kept = np.linspace(0, chains.free.shape[1] - 1, (numbers == number).sum()).astype(int)
         pairs = [(free, chains.free), *((stats[name], chains.stats[name]) for name in stats)]
@@ -239,9 +240,7 @@ def sample_modes(
             )
     weights = _shares([-np.inf if i in covered else mass for i, mass in enumerate(log_masses)])
     sampled = weights[list(runs)]
-    _NEGLIGIBLE.difference_update(modes)
-    if not problems:
-        _NEGLIGIBLE.update(modes[i] for i in runs if weights[i] < _MATTERS * sampled.max())
+    failed = []
     if (left := 1 - sampled.sum()) > _MATTERS:
         problems.append(
             Flaw(
@@ -257,10 +256,15 @@ def sample_modes(
             # A light mode supplies few of the draws, and needs as few effective ones.
             summary["ess_bulk"] /= weights[number] / sampled.max()
             found = diagnostics.problems(summary, chains.stats)
+            failed += [number] * bool(found)
             problems += [
                 Flaw(kind, f"In mode {number + 1}: {text[0].lower()}{text[1:]}")
                 for kind, text in found
             ]
+    # If no mode failed alone, only more draws from each that matters can mend their mixture.
+    wanting = failed or [i for i in runs if weights[i] >= _MATTERS * sampled.max()]
+    for number, mode in enumerate(modes):
+        mode.done = number not in wanting if number in runs else None
     mixed = _mix(runs, sampled / sampled.sum(), run.rng)
     details = {"modes": mode_table(problem, modes, weights, covered, mixed)} | mixed.details
     return Result("posterior", problem.constrain(mixed.free), mixed.stats, details, problems)

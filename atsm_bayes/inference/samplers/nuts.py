@@ -13,7 +13,7 @@ from atsm_bayes.inference.normal import Normal
 from atsm_bayes.inference.problem import Problem
 from atsm_bayes.inference.result import Result
 from atsm_bayes.inference.samplers.chains import Chains, Run, dispersed_start
-from atsm_bayes.inference.samplers.modes import find_modes, sample_modes
+from atsm_bayes.inference.samplers.modes import Mode, find_modes, sample_modes
 from atsm_bayes.inference.samplers.refining import run_refining
 from atsm_bayes.inference.samplers.trajectories import run_chains
 from atsm_bayes.inference.warp import Warp, learn
@@ -132,10 +132,13 @@ class RefiningNuts(Nuts):
         return run_refining(self.density, warp, z, run, title, accept, self.max_depth)
 
 
+def _r_hat(chains: Chains) -> float:
+    return float(np.nan_to_num(diagnostics.r_hat(chains.free), nan=np.inf).max())
+
+
 def _is_sound(chains: Chains) -> bool:
-    r_hat = diagnostics.summarise(chains.free, range(chains.free.shape[-1]))["r_hat"]
     rare = chains.stats["diverging"].mean() <= diagnostics.MOST_DIVERGENT
-    return bool(rare and (r_hat < _SETTLED).all())
+    return bool(rare and _r_hat(chains) < _SETTLED)
 
 
 def _joined(earlier: Chains, later: Chains) -> Chains:
@@ -150,11 +153,13 @@ def _record(chains: Chains) -> tuple[float, float]:
     return least / chains.free[..., 0].size, chains.stats["diverging"].mean()
 
 
-def _is_hopeless(problem: Problem, result: Result, repeated: bool) -> bool:
+def _is_hopeless(result: Result, modes: list[Mode], repeats: int) -> bool:
     divergent = float(result.stats["diverging"].mean())
-    if not repeated:
+    if not repeats:
         return divergent > _WALLED
-    return divergent > _WALLED / 2 or not result.summary(problem)["r_hat"].max() < _APART
+    # Each mode's own, since their mixture hides it. A fourth attempt is only for settled chains.
+    r_hat = max(_r_hat(mode.latest) for mode in modes if mode.latest and mode.done is False)
+    return divergent > _WALLED / 2 or r_hat >= (_APART if repeats == 1 else _SETTLED)
 
 
 def sample(
@@ -175,7 +180,7 @@ def until_converged(problem: Problem, nuts: Nuts, run: Run, starts: int | None) 
     result = sample_modes(problem, modes, nuts, run)
     while run.may_extend and len(failures) + 1 < nuts.attempts:
         problems = result.all_problems(problem)
-        if not problems or _is_hopeless(problem, result, repeated=bool(failures)):
+        if not problems or _is_hopeless(result, modes, len(failures)):
             break
         failures.append(" ".join(flaw.text for flaw in problems))
         # Divergences alone call for the shorter steps that come next, and not for more draws.

@@ -22,6 +22,8 @@ from atsm_bayes.support.types import Array
 _FIRST_STEP = 0.25
 # Tuning takes so many rounds. A round of sampling has so many draws, and then heeds an interrupt.
 _ROUNDS, _BATCH = 8, 100
+# The chains are under way already, and pool what they learn of their one step.
+_MOST_TUNE = 80
 # About one over the fall in the rate of acceptance for a unit rise in the step's logarithm.
 _GAIN = 3.0
 # A whole trajectory is held in memory.
@@ -39,7 +41,7 @@ def run_refining(
 ) -> Chains:
     """A chain from each row of `starts`, which are in the warp's coordinates. All share a step."""
     target, z, step = target_of(density.tape, warp), as_input(starts), _FIRST_STEP
-    tuning = [len(part) for part in np.array_split(range(run.tune), _ROUNDS) if len(part)]
+    tuning = [-(-min(run.tune, _MOST_TUNE) // _ROUNDS)] * _ROUNDS
     sampling = [min(_BATCH, run.draws - done) for done in range(0, run.draws, _BATCH)]
     rounds = []
 

@@ -106,8 +106,10 @@ def test_two_peaks_whose_chains_end_in_one_place_are_counted_once():
     assert lengths.count(500) == 2
 
 
-def test_a_repeated_run_does_not_lengthen_a_mode_of_negligible_weight():
-    rng, light = np.random.default_rng(0), 0.01
+@pytest.mark.parametrize(("light", "length"), [(0.01, 4000), (0.5, 3000)])
+def test_a_repeated_run_lengthens_only_the_mode_that_failed(light, length):
+    """The lighter mode either does not matter, or passes. It must still supply its share."""
+    rng = np.random.default_rng(0)
     density = density_of(
         lambda x: pt.logaddexp(-x @ x / 2, np.log(light) - pt.sqr(x - 20).sum() / 2), 2
     )
@@ -120,10 +122,12 @@ def test_a_repeated_run_does_not_lengthen_a_mode_of_negligible_weight():
 
     def sampler(around, run):
         lengths.append(run.draws)
-        return nuts(around, run)
+        chains = nuts(around, run)
+        chains.stats["diverging"][:, :50] = run.draws == 1000 and around is found[0].bulk
+        return chains
 
-    for draws in (500, 2000):
+    for draws in (1000, 4000):
         result = modes.sample_modes(problem, found, sampler, Run(draws, 200, 2, rng))
-    assert (lengths.count(500), lengths.count(2000)) == (2, 1)
-    assert result.points.shape == (2, 2000, 2)
-    assert (result.points[..., 0] > 10).mean() == pytest.approx(light / (1 + light), abs=0.001)
+    assert (lengths.count(1000), lengths.count(4000)) == (2, 1)
+    assert result.points.shape[1] == pytest.approx(length, rel=0.02)
+    assert (result.points[..., 0] > 10).mean() == pytest.approx(light / (1 + light), rel=0.03)
