@@ -146,15 +146,19 @@ def _passes(chains: Chains, point: Array) -> np.ndarray:
 
 
 def _coincide(earlier: Chains, later: Chains) -> bool:
-    """Whether two runs have much the same centre and height.
+    """Whether a later run has much the same centre and height, as a whole or as most chains end.
 
     Peaks in the neck of a funnel are seldom visited, though chains from them all end in its mouth.
     """
     with suppress(np.linalg.LinAlgError):
-        heights = earlier.stats["lp"]
-        level = abs(later.stats["lp"].mean() - heights.mean()) < heights.std()
-        apart = Normal.of(earlier.free).distance(later.free.mean(axis=(0, 1)))
-        return bool(level and apart < _CLOSE)
+        spread, heights = Normal.of(earlier.free), earlier.stats["lp"]
+
+        def agree(first_draw: int, axis: int | tuple[int, int]) -> np.ndarray:
+            centre, height = (x[:, first_draw:].mean(axis) for x in (later.free, later.stats["lp"]))
+            level = abs(height - heights.mean()) < heights.std()
+            return level & (spread.distance(centre) < _CLOSE)
+
+        return bool(agree(0, (0, 1)) or agree(later.free.shape[1] // 2, 1).mean() > 0.5)
     return False
 
 

@@ -12,7 +12,7 @@ from atsm_bayes.inference import diagnostics
 from atsm_bayes.inference.normal import Normal, rough_log_mass
 from atsm_bayes.inference.optimise import WIDEST, Optimum, maximise
 from atsm_bayes.inference.samplers import modes
-from atsm_bayes.inference.samplers.chains import Run
+from atsm_bayes.inference.samplers.chains import Chains, Run
 from atsm_bayes.inference.samplers.nuts import Nuts
 from atsm_bayes.inference.warp import learn
 from tests.helpers import targets
@@ -131,3 +131,12 @@ def test_a_repeated_run_lengthens_only_the_mode_that_failed(light, length):
     assert (lengths.count(1000), lengths.count(4000)) == (2, 1)
     assert result.points.shape[1] == pytest.approx(length, rel=0.02)
     assert (result.points[..., 0] > 10).mean() == pytest.approx(light / (1 + light), rel=0.03)
+
+
+@pytest.mark.parametrize(("lingering", "drained"), [(1, True), (2, False)])
+def test_a_mode_has_drained_if_most_of_its_chains_end_in_another(lingering, drained):
+    earlier, later = np.random.default_rng(0).standard_normal((2, 4, 400, 3))
+    heights = {"lp": -0.5 * (earlier**2).sum(axis=-1)}
+    later[:, :150] += 10
+    later[:lingering, 150:] += 10
+    assert modes._coincide(Chains(earlier, heights), Chains(later, heights)) == drained
