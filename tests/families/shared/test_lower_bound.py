@@ -9,6 +9,7 @@ from scipy import stats
 
 import atsm_bayes as ab
 from atsm_bayes.cli.fit import _write_results
+from atsm_bayes.inference.optimise import maximise
 from tests.helpers.support import numerical_gradient, panel_of, problem_of, quietly, us_panel
 
 SAMPLE = ("chain", "draw")
@@ -80,7 +81,9 @@ def test_a_bound_far_below_is_the_gaussian_family():
     panel, rng = crisis("2003-12", ("inflation",)), np.random.default_rng(0)
     plain, far = (problem_of(ab.model(n_factors=2, macro=1, bound=x), panel) for x in (None, -300))
     free = plain.starts(plain.posterior, rng, 1)[0]
-    assert far.posterior(free)[0] == pytest.approx(plain.posterior(free)[0], abs=1e-8)
+    assert far.posterior(free)[0] == pytest.approx(plain.posterior(free)[0], rel=1e-13)
+    mode = maximise(plain.posterior, free).free
+    assert far.posterior(mode)[0] == pytest.approx(plain.posterior(mode)[0], abs=1e-8)
 
 
 def test_forecasts_respect_the_bound_and_an_unbounded_model_names_this_one():
