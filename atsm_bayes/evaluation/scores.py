@@ -1,7 +1,6 @@
 """Scores of forecast draws against outcomes, and tests of equal accuracy."""
 
 import numpy as np
-import scoringrules
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -10,6 +9,12 @@ from atsm_bayes.support.types import Array
 # The density is a normal kernel estimate on draws shrunk by this toward their mean, which keeps
 # their variance. A narrower kernel would overstate the penalty beyond the most extreme draw.
 _SHRINKAGE = 0.9
+
+
+def _crps(draws: Array, outcomes: Array) -> Array:
+    """E|X - y| - E|X - X'| / 2. Only distinct pairs count, so that few draws bring no bias."""
+    n, errors = draws.shape[-1], np.sort(draws - outcomes[..., None])
+    return (np.abs(errors) - errors * np.arange(1 - n, n, 2) / (n - 1)).mean(axis=-1)
 
 
 def score(draws: Array, outcomes: Array) -> dict[str, Array]:
@@ -21,7 +26,7 @@ def score(draws: Array, outcomes: Array) -> dict[str, Array]:
     low, high = np.quantile(draws, [0.05, 0.95], axis=-1)
     scores = {
         "error": seen - mean,
-        "crps": scoringrules.crps_ensemble(seen, draws, estimator="pwm", backend="numpy"),
+        "crps": _crps(draws, seen),
         "log_score": logsumexp(
             -(gaps**2) / 2, axis=-1, b=1 / (draws.shape[-1] * width * np.sqrt(2 * np.pi))
         ),

@@ -51,6 +51,13 @@ def test_scores_match_the_normal_closed_forms():
     np.testing.assert_array_equal(scores["covered"], [1, 1, 0, np.nan])
 
 
+def test_the_crps_of_a_few_draws_counts_each_distinct_pair():
+    draws = np.array([3.0, -1.0, 0.5, 3.0, 7.0])
+    pairs = np.abs(draws[:, None] - draws).sum() / (5 * 4)
+    expected = np.abs(draws - 1).mean() - pairs / 2
+    assert score(draws[None], np.ones(1))["crps"] == pytest.approx([expected])
+
+
 def test_diebold_mariano_is_a_t_test_one_step_ahead_and_a_hac_test_beyond():
     gaps = np.convolve(np.random.default_rng(0).normal(0.05, 1, 402), np.ones(3), "valid")
     assert diebold_mariano(gaps, 1) == pytest.approx(stats.ttest_1samp(gaps, 0).pvalue)
