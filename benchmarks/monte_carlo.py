@@ -21,7 +21,7 @@ from benchmarks.appendix_f import NAMES, THETA_P, THETA_Q
 from benchmarks.moment_designs import TEN, briefly, criterion_of, panel_of, short_run, simulated
 
 REPLICATIONS, BATCH = {"starts": 200, "chains": 200, "gmm": 200}, 50
-CALIBRATED = 20
+CALIBRATED = 10
 DESIGNS = {"theta_Q = 10": 10.0, "theta_Q = theta_P": 1.5}
 # The mean and spread of the paper's estimates in its table 1, and then in its table 2. Table 1
 # repeats the row of beta_P[X2, X2] for beta_P[X3, X2].
