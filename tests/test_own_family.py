@@ -29,6 +29,7 @@ def surveyed_panel():
     return panel_of(yields, (3, 24, 60), {"survey": survey})
 
 
+@pytest.mark.slow
 def test_a_noisy_survey_is_written_once_for_the_likelihood_and_the_outputs():
     panel = surveyed_panel()
     fit = ab.model(manual().WithSurvey).estimate(panel)

@@ -15,13 +15,16 @@ from scripts.store_fits import with_invented_real
 from tests.helpers.measures import simulated_yield, with_equal_measures
 from tests.helpers.support import problem_of, quietly
 
-# One of each process runs by default, and the rest with the slow tests.
-QUICK = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir", "krippner"}
-ZOO = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ab.zoo()]
+PLOTTED = {"gaussian", "lemke-mixture", "creal-wu-a1-3", "cir", "krippner"}  # one of each process
+ZOO = [
+    pytest.param(name, marks=() if name == "gaussian" else pytest.mark.slow) for name in ab.zoo()
+]
 VARIANTS = [
     *(pytest.param(*case.values, {}, marks=case.marks, id=case.values[0]) for case in ZOO),
-    pytest.param("acm", {"convexity": "expectations"}, id="acm-expectations"),
-    pytest.param("vasicek", {"units": "paper"}, id="vasicek-paper"),
+    pytest.param(
+        "acm", {"convexity": "expectations"}, id="acm-expectations", marks=pytest.mark.slow
+    ),
+    pytest.param("vasicek", {"units": "paper"}, id="vasicek-paper", marks=pytest.mark.slow),
 ]
 NO_MEANING = {
     "components": "mixture",
@@ -95,7 +98,7 @@ def test_every_output_works(name, tmp_path):
         made = {key: attempt(key, call) for key, call in outputs.items()}
         assert 0 <= fit.probability("120-3", below=0)["by"].iloc[-1] <= 1
         assert fit.predictive_checks(draws=20, seed=1).data_vars
-        for kind in PLOTS if name in QUICK else ():
+        for kind in PLOTS if name in PLOTTED else ():
             figure = attempt(kind, lambda kind=kind: fit.plot(kind))
             assert figure is None or figure.axes
     for key, output in made.items():

@@ -21,6 +21,7 @@ from tests.helpers.support import DenseGaussian, quietly, us_panel
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 
 
+@pytest.mark.slow
 def test_nothing_is_computed_until_it_is_read_and_nothing_is_stored(tmp_path, monkeypatch):
     shared.fit().idata.log_likelihood.load()
     shared.fit().save(tmp_path / "fit.nc")

@@ -21,6 +21,7 @@ def test_near_the_estimate_it_agrees_with_the_square_of_a_t_statistic():
     np.testing.assert_allclose(test, [1, 1, 2 * stats.norm.sf(1)], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_fits_that_cannot_be_compared_are_refused():
     full, restricted = estimate(), estimate(kappa_Q=0.2)
     with pytest.raises(ab.AtsmError, match="call the test on the larger"):

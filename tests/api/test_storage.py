@@ -12,6 +12,7 @@ from atsm_bayes.errors import StorageError
 from tests.helpers import fits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("made", [fits.posterior, fits.estimate])
 def test_a_loaded_fit_is_the_saved_one(made, tmp_path):
     fit = made()
@@ -36,6 +37,7 @@ def test_a_loaded_fit_is_the_saved_one(made, tmp_path):
     assert ab.load(tmp_path / "fit.nc").factors().equals(fit.factors())
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_it_with_its_custom_prior(tmp_path):
     fits.posterior().save(tmp_path / "fit.nc")
     script = (

@@ -13,6 +13,7 @@ import atsm_bayes as ab
 from atsm_bayes.api import catalogue
 from atsm_bayes.api.storage import FORMAT_VERSION
 from scripts import store_fits
+from tests.helpers.stored import each_filtered
 
 EVERY = sorted(store_fits.STORED.glob("format-*/*.nc"))
 TODAYS = [path for path in EVERY if path.parent.name == f"format-{FORMAT_VERSION}"]
@@ -29,7 +30,7 @@ def test_every_family_of_the_zoo_is_stored_in_todays_format():
     assert {path.stem for path in TODAYS} == set(store_fits.FITS), "run scripts/store_fits.py"
 
 
-@each(EVERY)
+@each_filtered(EVERY)
 def test_a_stored_fit_gives_its_stored_numbers(path):
     fit, stored = load(path), json.loads(path.with_suffix(".json").read_text("utf-8"))
     np.testing.assert_equal(store_fits.contents(fit), stored["contents"])

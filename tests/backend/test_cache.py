@@ -108,6 +108,7 @@ for kind in sys.argv[1:]:
     assert not any(compiles(outer, np.dtype(kind).type(3), 7) for kind in kinds)
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
     shutil.copytree(ab.__path__[0], tmp_path / "atsm_bayes")
     kernels = tmp_path / "atsm_bayes" / "backend"

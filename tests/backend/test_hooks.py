@@ -81,6 +81,7 @@ print(float(Density.of(loglik, x).values(np.array([0.5]))))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["none", *FAULTS])
 def test_kernels_give_their_values_and_only_a_failed_hook_is_noticed(fault, tmp_path):
     (tmp_path / "toys.py").write_text(KERNELS)

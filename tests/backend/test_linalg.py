@@ -33,6 +33,7 @@ NEAR_THE_EDGE = {
 }
 
 
+@pytest.mark.slow
 def test_eigenvalues_match_lapack():
     for matrix in awkward_matrices(500):
         found = np.poly(eigenvalues(matrix))

@@ -146,6 +146,7 @@ def test_prior_writes_a_file_that_meets_a_belief(capsys, tmp_path):
     assert [rate["q05"], rate["q95"]] == pytest.approx([1, 2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_backtest_and_compare(capsys, tmp_path):
     code, output, _ = atsm(
         capsys, "backtest", *QUICK, "--first-origin", "2022", "--horizons", "1", "--out", tmp_path

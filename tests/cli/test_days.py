@@ -11,6 +11,7 @@ from tests.helpers.daily import day
 pytestmark = pytest.mark.filterwarnings("default::atsm_bayes.AtsmWarning")
 
 
+@pytest.mark.slow
 def test_a_fit_its_files_and_its_update_quote_the_day(tmp_path, capsys):
     table = daily.table(end="2020-03-10")
     table.loc["2020-03-05":, "m3"] = None

@@ -50,6 +50,7 @@ def test_an_error_value_is_not_taken_for_missing(workbook):
         read_yields(workbook(data=rows))
 
 
+@pytest.mark.slow
 def test_a_stray_far_cell_does_not_fill_the_memory(workbook):
     path = workbook(data=curve(1))
     book = openpyxl.load_workbook(path)

@@ -92,6 +92,7 @@ def test_the_benchmarks_forecast_their_own_processes():
     np.testing.assert_allclose(draws.var(axis=0), 1.64 * (loadings**2).sum(axis=0), rtol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, 60])
 def test_altering_the_future_changes_no_forecast_and_no_weight(window):
     # Principal components, a standardised macro series, both benchmarks and the pool all learn.
@@ -151,6 +152,7 @@ def test_forecasts_line_up_with_a_fit_made_by_hand_and_with_their_outcomes():
     assert len(result.plot().axes) == 8
 
 
+@pytest.mark.slow
 def test_a_failed_window_is_reported_and_not_dropped():
     model = ab.model(n_factors=3, macro=1)  # It needs 32 dates, and the first window has 25.
     with pytest.warns(ab.AtsmWarning) as caught:
@@ -186,6 +188,7 @@ def test_bad_settings_are_refused(changes, message):
         run(**changes)
 
 
+@pytest.mark.slow
 def test_a_killed_backtest_resumes_from_its_finished_windows(tmp_path, monkeypatch):
     script = (
         "import sys; from tests.evaluation.test_backtest import run; run(folder=sys.argv[1], "
@@ -280,6 +283,7 @@ def test_a_table_compares_with_whichever_rival_is_named():
         result.table(against="adaptive")
 
 
+@pytest.mark.slow
 def test_a_model_that_chooses_its_maturities_is_scored_at_all_of_them():
     data = us_panel(
         start="1994-01", end="2002-06", maturities=(1, 3, 6, 12, 24, 36, 60, 84, 120, 240)

@@ -16,6 +16,7 @@ def comparison():
         return ab.compare({"two": fits.posterior(), "one": poorer, "ml": fits.estimate()})
 
 
+@pytest.mark.slow
 def test_the_table_ranks_fits_and_charges_for_parameters(comparison):
     table = comparison.table()
     assert (
@@ -31,6 +32,7 @@ def test_the_table_ranks_fits_and_charges_for_parameters(comparison):
     assert table["pool_weight"].sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_pooled_forecast_is_the_weighted_mixture(comparison):
     pooled = comparison.forecast(3, draws=20_000, seed=1)
     second_moments = [

@@ -57,6 +57,7 @@ def test_a_windows_file_depends_on_its_surveys(windows):
     assert len(names) == 4
 
 
+@pytest.mark.slow
 def test_an_update_adds_a_survey_and_leaves_the_fitted_panel(tmp_path, capsys):
     with quietly():
         fit = ab.model(n_factors=1).estimate(surveyed("2000-05", SURVEYS[:"2000-04"]), starts=1)

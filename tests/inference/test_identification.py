@@ -41,6 +41,7 @@ def test_unrestricted_mf1_has_three_rotations():
     assert all("latent" in label for label in report.unidentified)
 
 
+@pytest.mark.slow
 def test_unrestricted_mf12_cannot_tell_lambda_apart():
     panel = us_panel(maturities=(3, 12, 24, 60, 120), macro=("inflation", "unemployment"))
     with quietly():

@@ -34,6 +34,7 @@ def test_an_element_on_its_bound_is_held_there(gap, held):
     assert errors["roots_Q[2]"] == pytest.approx(1e-3 * slope if held else np.nan, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameter"), [("gaussian", "error_sd"), ("jsz", "Sigma_e"), ("cir", "error_var")]
 )

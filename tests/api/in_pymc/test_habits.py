@@ -37,6 +37,7 @@ def on_tape(model, at):
     return function, function(at)
 
 
+@pytest.mark.slow
 @either
 def test_predictive_draws_come_from_the_fits_own_parameters(make):
     trace = predictive(make())

@@ -163,6 +163,7 @@ def test_an_interrupt_that_arrives_in_compiled_code_is_not_lost():
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "after"), [(IndexError, 0), (RuntimeError, 50), (KeyboardInterrupt, 50)]
 )
@@ -212,6 +213,7 @@ INEXPRESSIBLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("graph", "expected"), INEXPRESSIBLE.values(), ids=INEXPRESSIBLE)
 def test_what_a_tape_cannot_express_runs_on_pytensor(graph, expected):
     with slow_to_compile():
@@ -219,6 +221,7 @@ def test_what_a_tape_cannot_express_runs_on_pytensor(graph, expected):
     np.testing.assert_allclose(tape(POINT), expected)
 
 
+@pytest.mark.slow
 def test_the_other_outputs_stay_on_the_tape_and_data_can_be_swapped(interpreted):
     y = pt.vector("y", shape=(4,))
     with slow_to_compile():

@@ -36,6 +36,7 @@ def total_of(a, m, data):
     return second(matrix, data) + square
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fused", "mode"), [(False, "FAST_COMPILE"), (True, PYTHON), (True, "NUMBA")]
 )

@@ -44,6 +44,7 @@ def test_a_tape_computes_what_pytensor_does(function):
             np.testing.assert_allclose(result[index], expected, rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_an_unknown_op_runs_through_python():
     def function(x):
         return pt.erf(x[:2]) + pt.linalg.cholesky(pt.outer(x[:2], x[:2]) + np.eye(2))[1]

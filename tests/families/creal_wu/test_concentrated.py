@@ -29,7 +29,9 @@ def profile_of(name="creal-wu-a1-3", ridge=0.0, **settings):
     [
         ({}, 16),  # As in the paper's section 5.
         ({"name": "creal-wu-a0-3", "errors": "by-maturity"}, 10),
-        ({"restrictions": TIED, "ridge": 5.0, "macro": MACRO}, 23),
+        pytest.param(
+            {"restrictions": TIED, "ridge": 5.0, "macro": MACRO}, 23, marks=pytest.mark.slow
+        ),
         ({"restrictions": {"mean_f[slope]": 0.3, "error_mix": 0}}, 26),
     ],
 )

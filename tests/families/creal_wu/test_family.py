@@ -16,7 +16,11 @@ from tests.helpers.support import numerical_gradient, panel_of, problem_of, quie
 MODELS = [
     ("creal-wu-a0-3", {"macro": MACRO}),
     ("creal-wu-a1-3", {}),
-    ("creal-wu-a1-3", {"macro": MACRO, "spanned": True, "n_hidden": 1, "errors": "by-maturity"}),
+    pytest.param(
+        "creal-wu-a1-3",
+        {"macro": MACRO, "spanned": True, "n_hidden": 1, "errors": "by-maturity"},
+        marks=pytest.mark.slow,
+    ),
     ("creal-wu-a2-3", {"exact": "principal-components"}),
     ("creal-wu-a3-3", {}),
     ("creal-wu-usv", {}),

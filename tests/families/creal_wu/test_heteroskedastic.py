@@ -47,6 +47,7 @@ def test_the_normal_equations_give_least_squares_on_whitened_data():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2])
 def test_hidden_factors_match_the_dense_joint_normal(d):
     rng = np.random.default_rng(d)

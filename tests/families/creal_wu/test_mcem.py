@@ -9,6 +9,7 @@ from tests.helpers.creal_wu import at_start, short_panel, simulate
 from tests.helpers.support import quietly
 
 
+@pytest.mark.slow
 def test_the_particle_likelihood_of_a_panel_is_the_quadrature_one():
     problem, free, point = at_start("creal-wu-usv")
     rng = np.random.default_rng(0)
@@ -28,6 +29,7 @@ def test_the_volatility_step_recovers_the_law_and_scale_of_simulated_paths():
     np.testing.assert_allclose(held[1:], [1.2, 1.0])
 
 
+@pytest.mark.slow
 def test_too_few_iterations_are_reported_and_restrictions_hold():
     model = ab.model("creal-wu-usv", restrictions={"nu_h": 2.0})
     with quietly():

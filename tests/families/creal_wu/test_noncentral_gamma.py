@@ -48,6 +48,7 @@ def test_outside_the_support_it_is_minus_infinity(point):
     assert terms(*point)[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_ops_match_scipy_and_have_exact_gradients():
     x, intensity = np.array([0.2, 3.0, 40.0, 900.0]), np.array([0.1, 5.0, 31.0, 950.0])
     expected = stats.ncx2.logpdf(2 * x, 2 * 1.7, 2 * intensity) + np.log(2)

@@ -84,6 +84,7 @@ def test_mass_at_the_edge_is_reported():
     assert states(12 * simulated(300))[3] > 0.1
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_particle_filter_and_its_backward_paths():
     residuals, rng = simulated(100), np.random.default_rng(0)
     log_density, _, smoothed, _ = states(residuals)

@@ -104,6 +104,7 @@ def test_the_adjoint_matches_finite_differences(k):
     check_gradient(lambda *inputs: volatility_loadings(*inputs, PERIODS), arrays)
 
 
+@pytest.mark.slow
 def test_the_papers_form_is_differentiable():
     model = general_model()
 

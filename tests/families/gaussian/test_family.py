@@ -117,6 +117,7 @@ def test_with_zero_prices_of_risk_the_premium_is_convexity_alone():
     np.testing.assert_allclose(fit.decompose([120])["risk_premium"], 0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_parameters_and_premia_are_recovered_from_simulated_data():
     rng, like = np.random.default_rng(1), us_panel("1985-01", "2021-12")
     problem = problem_of(ab.model(), like)
@@ -153,6 +154,7 @@ def test_an_optimiser_that_stops_early_says_so():
         assert not ab.model().estimate(us_panel(), starts=1, rounds=0).converged
 
 
+@pytest.mark.slow
 def test_prior_draws_are_from_the_prior_that_the_posterior_uses():
     problem = problem_of(ab.model(n_factors=2), us_panel())
     assert problem.draw_prior(np.random.default_rng(0), 500)[1] > 700  # The truncation bites.

@@ -26,10 +26,10 @@ CASES = {
 }
 
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("complex Q", "mf1", "mean")]
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("complex Q", "mf1", "lags", "mean")]
 
 
-@pytest.fixture(scope="module", params=["latent", "lags", "jsz", *SLOW])
+@pytest.fixture(scope="module", params=["latent", "jsz", *SLOW])
 def case(request):
     name, settings = CASES[request.param]
     panel = us_panel(macro=MACRO)
@@ -100,6 +100,7 @@ def test_prior_draws_are_stationary_and_their_mean_curve_rises(case):
     assert np.median(long - short) > 0
 
 
+@pytest.mark.slow
 def test_an_estimated_macro_mean_moves_the_origin_and_nothing_else():
     panel, rng = us_panel(macro=MACRO), np.random.default_rng(0)
     known, free = (

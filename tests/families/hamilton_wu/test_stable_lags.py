@@ -26,6 +26,7 @@ def test_the_barrier_is_that_of_the_eigenvalues():
     assert 0.2 < np.mean(stable) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [1, 3])
 @pytest.mark.parametrize("risk_neutral", [False, True])
 def test_complex_roots_stay_within_the_limit_and_the_jacobian_is_exact(lags, risk_neutral):

@@ -40,9 +40,8 @@ def vasicek_fit():
     return ab.model("vasicek").estimate(us_panel(), starts=2)
 
 
-@pytest.mark.parametrize(
-    ("m", "d"), [(0, 2), (1, 3), (2, 2), pytest.param(2, 5, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "d"), [(0, 2), (1, 3), (2, 2), (2, 5)])
 def test_every_point_is_admissible_and_the_jacobian_is_right(m, d):
     problem, rng = shaped(m, d), np.random.default_rng(0)
     frees = 1.5 * rng.standard_normal((200, problem.size))
@@ -77,6 +76,7 @@ def test_every_point_is_admissible_and_the_jacobian_is_right(m, d):
         assert (states[..., :m] >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("central", [False, True])
 def test_exact_yield_moments_match_a_long_simulation(central):
     kinds = ["mean", "square", "cross", "cube", "fourth", "lag", "square_lag"]
@@ -132,6 +132,7 @@ def test_vasicek_prices_in_percent_and_its_price_of_risk_is_a_sharpe_ratio():
     np.testing.assert_allclose(found, 100 * (a + b * rate) / years, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "frequency"), [("ml", "B"), ("gmm", "W-FRI")])
 def test_cir_recovers_its_parameters_from_daily_or_weekly_yields(method, frequency, tmp_path):
     truth = {"Sigma": [1.0], "kappa_P": [2.0], "theta_P": [2.0], "kappa_Q": [0.4], "theta_Q": [4.0]}
@@ -175,6 +176,7 @@ def test_the_papers_moments_and_box_prior():
     np.testing.assert_allclose([ratio.min(), ratio.max()], [1 / 1.45, 1.45], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_quasi_posterior_is_labelled_and_gives_every_output():
     with quietly():
         fit = ab.model("vasicek").sample(

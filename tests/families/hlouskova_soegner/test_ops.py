@@ -64,6 +64,7 @@ def test_loadings_at_the_papers_parameters():
 STIFF = TABLE_1._replace(beta=np.array([[-0.05, 0, 0], [3.0, -50.0, 4.0], [0.5, -8.0, -0.1]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diffusion", [TABLE_1, STIFF])
 def test_loadings_match_a_tight_scipy_solve_and_have_exact_gradients(diffusion):
     b, beta, variance, slopes = diffusion
@@ -90,6 +91,7 @@ def test_loadings_of_more_factors_than_one_register_holds():
     test_loadings_match_a_tight_scipy_solve_and_have_exact_gradients(diffusion)
 
 
+@pytest.mark.slow
 def test_a_maturity_whose_price_is_not_used_leaves_the_gradient_exact():
     check_gradient(
         lambda *own: [x[1:] for x in riccati_loadings(2.0, np.ones(3), Diffusion(*own), YEARS)],
@@ -103,6 +105,7 @@ def test_a_bond_beyond_a_pole_has_no_price():
     assert np.isnan(intercepts).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-3, 1.0, 20.0])
 def test_the_exponential_and_its_growth_rate(size):
     matrix = size * (np.random.default_rng(2).standard_normal((5, 5)) - 2 * np.eye(5))
@@ -112,6 +115,7 @@ def test_the_exponential_and_its_growth_rate(size):
     check_gradient(lambda x: [expm(x), abscissa(x)], [matrix], step=1e-4 * min(size, 1))
 
 
+@pytest.mark.slow
 def test_the_growth_rate_of_a_complex_pair_has_a_gradient():
     check_gradient(abscissa, [[[-0.1, 2.0, 0.3], [-1.0, -0.2, 0.1], [0.2, 0.4, -3.0]]])
 
@@ -175,6 +179,7 @@ def system_of(m):
     return [y, *measured, *dynamics, rng.normal(size=3), covs[3]]
 
 
+@pytest.mark.slow
 def test_the_filter_and_smoother_are_exact_with_no_square_root_factor():
     system = system_of(0)
     dense, results = DenseGaussian(*system[:7], *system[8:]), quasi_filter(fixed_size(3), *system)
@@ -186,6 +191,7 @@ def test_the_filter_and_smoother_are_exact_with_no_square_root_factor():
     close(root.T @ root, cov)
 
 
+@pytest.mark.slow
 def test_the_quasi_likelihood_matches_a_textbook_filter_and_has_exact_gradients():
     y, offset, design, noise, drift, transition, cov, slopes, mean, ahead = system = system_of(2)
     expected = 0.0

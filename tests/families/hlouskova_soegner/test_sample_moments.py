@@ -15,6 +15,7 @@ from tests.helpers.diffusions import evaluate
 from tests.helpers.support import density_of, numerical_gradient
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(12, 2), (23, 3), (14, 4)])
 def test_closed_forms_match_quadratic_forms_in_the_whole_sample(n, d):
     rng = np.random.default_rng(d)
@@ -52,6 +53,7 @@ def test_closed_forms_match_quadratic_forms_in_the_whole_sample(n, d):
     np.testing.assert_allclose(of_means, signal.reshape(n, 3, n, 3).mean(axis=(0, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "m"), [(1, 1), (1, 6), (3, 2), (3, 23)])
 def test_power_sums_and_their_gradient_match_the_sum_itself(d, m):
     rng = np.random.default_rng(m)

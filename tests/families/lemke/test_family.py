@@ -73,6 +73,7 @@ def test_the_reported_symbols_price_bonds_by_the_papers_formula():
     np.testing.assert_allclose(slope[0, 0], b / 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "settings"), [*((name, {}) for name in ZOO), VARIANTS[-1]])
 def test_the_prior_is_ordered_and_slopes_upward(name, settings):
     panel, rng = us_panel(end="1995-12"), np.random.default_rng(0)
@@ -146,6 +147,7 @@ def test_skewed_shocks_are_recovered_from_a_simulated_sample():
     assert table.loc["shift[2, 2]", "se"] < 0.25
 
 
+@pytest.mark.slow
 def test_forecasts_have_fat_tails_and_survive_storage(tmp_path):
     fit = ab.model("lemke-mixture").estimate(us_panel("1970-01", "1995-12"), starts=2)
     fit.save(tmp_path / "fit.nc")

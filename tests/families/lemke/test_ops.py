@@ -27,6 +27,7 @@ def loglik(system, degree):
     return evaluate([mixture_loglik(**system, degree=degree)])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "components", "dates"), [(2, 2, 6), (3, 3, 5)])
 def test_the_full_degree_is_the_exact_filter(states, components, dates):
     system = random_system(dates, 4, states, components)
@@ -69,7 +70,8 @@ def test_equal_components_give_the_kalman_filter(components, degree):
 
 
 @pytest.mark.parametrize(
-    ("states", "components", "degree"), [(2, 1, 1), (2, 2, 1), (2, 2, 2), (3, 3, 3), (2, 2, 7)]
+    ("states", "components", "degree"),
+    [(2, 1, 1), (2, 2, 1), (2, 2, 2), pytest.param(3, 3, 3, marks=pytest.mark.slow), (2, 2, 7)],
 )
 def test_the_gradient_in_every_argument(states, components, degree):
     y, *rest = random_system(7, 3, states, components).values()
@@ -112,6 +114,7 @@ def test_a_filter_that_would_cost_too_much_is_refused(dates, series, degree, lim
         mixture_loglik(**random_system(dates, series), degree=degree)
 
 
+@pytest.mark.slow
 def test_the_kernel_refuses_too_when_shapes_were_not_known():
     with pytest.raises(LimitError, match="65,536 paths"):
         filtering.mixture_filter(fixed_size(2), *random_system(80).values(), 80)

@@ -48,6 +48,7 @@ def test_paths_have_the_joint_law_of_the_states(exact, degree):
     assert np.abs((np.cov(paths.T) - exact.cov) / np.outer(sd, sd)).max() < 0.08
 
 
+@pytest.mark.slow
 def test_the_last_state_is_drawn_from_the_mixture_and_not_from_one_gaussian():
     gaps = np.vstack([YIELDS[:2], np.full((1, 3), np.nan)])
     process = mixture_process(6000, 3)

@@ -58,6 +58,7 @@ def test_correlated_factors_have_the_continuous_time_likelihood():
     assert found == pytest.approx(dense.loglik(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_krippners_yields_are_his_integral_to_half_a_basis_point():
     decay, first, second, correlation, bound = 0.3128, 0.975, 1.369, -0.721, 0.139
     own = second * np.sqrt(1 - correlation**2)

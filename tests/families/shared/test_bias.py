@@ -35,6 +35,7 @@ def test_the_correction_stops_short_of_a_unit_root(true):
     assert 0.995 < autoregression(true)[2][1] <= LARGEST_ROOT + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pricing"), [("hamilton-wu-latent", "rho_Q"), ("jsz", "lambda_Q"), ("acm", "Phi_Q")]
 )

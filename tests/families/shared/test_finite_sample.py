@@ -33,6 +33,7 @@ def test_the_normal_terms_and_their_gradients(n):
     assert np.isnan(normal_terms(gap, -cov)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "truth"), [("vasicek", VASICEK), ("cir", CIR)])
 def test_the_distance_at_the_truth_averages_the_number_of_moments(name, truth):
     problem, rng = template(name), np.random.default_rng(0)
@@ -50,6 +51,7 @@ def gappy():
     return panel_of(yields, FOUR)
 
 
+@pytest.mark.slow
 def test_gmm_warns_of_persistence_and_its_bootstrap_widens_the_error_of_the_mean():
     model, options = ab.model("vasicek"), {"starts": 2, "null": {"kappa_Q": 0.4}}
     with pytest.warns(ab.AtsmWarning, match="independent dates.*bootstrap"):

@@ -60,6 +60,7 @@ def test_a_given_series_counts_from_its_day_and_is_capped():
         ab.model("shadow-rate", bound=0)._specification.problem(negative())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("panel", "settings"),
     [
@@ -77,6 +78,7 @@ def test_the_likelihood_has_exact_gradients_and_is_the_outputs_filter(panel, set
     np.testing.assert_allclose(problem.posterior(free)[1], expected, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bound_far_below_is_the_gaussian_family():
     panel, rng = crisis("2003-12", ("inflation",)), np.random.default_rng(0)
     plain, far = (problem_of(ab.model(n_factors=2, macro=1, bound=x), panel) for x in (None, -300))
@@ -86,6 +88,7 @@ def test_a_bound_far_below_is_the_gaussian_family():
     assert far.posterior(mode)[0] == pytest.approx(plain.posterior(mode)[0], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_forecasts_respect_the_bound_and_an_unbounded_model_names_this_one():
     def chance(fit):
         return float((fit.forecast(12, seed=1)["yields"].sel(horizon=12, maturity=3) < -0.3).mean())
@@ -97,6 +100,7 @@ def test_forecasts_respect_the_bound_and_an_unbounded_model_names_this_one():
         fitted("gaussian").shadow_rate()
 
 
+@pytest.mark.slow
 def test_the_shadow_rate_is_the_short_rate_until_the_bound_binds():
     rates, observed = fitted().shadow_rate().squeeze(), crisis().yields[3]
     shadow = rates["shadow_rate"].to_series()
@@ -107,6 +111,7 @@ def test_the_shadow_rate_is_the_short_rate_until_the_bound_binds():
     assert gaps[-1] < 1e-9 < 0.05 < gaps.max()
 
 
+@pytest.mark.slow
 def test_the_mean_path_is_above_the_modal_one_and_averages_to_the_expected_rate():
     path = fitted().expected_path(date="2011-12").squeeze()
     assert (path["mean"] >= path["mode"] - 1e-3).all()
@@ -116,6 +121,7 @@ def test_the_mean_path_is_above_the_modal_one_and_averages_to_the_expected_rate(
     assert path.attrs["origin"] == "2011-12-31"
 
 
+@pytest.mark.slow
 def test_liftoff_has_the_normal_law_on_its_first_dates():
     fit = fitted()
     process, arrays = fit._draws.process, {k: x[0] for k, x in fit._draws.process.arrays.items()}
@@ -135,6 +141,7 @@ def test_liftoff_has_the_normal_law_on_its_first_dates():
     assert fit.liftoff(date="2006")["months"].max() == 0
 
 
+@pytest.mark.slow
 def test_responses_of_short_yields_are_muted_at_the_bound():
     before, during = (
         abs(fitted().responses(1, 3, date=date)["yields"].sel(horizon=0)).sum()
@@ -143,6 +150,7 @@ def test_responses_of_short_yields_are_muted_at_the_bound():
     assert during < 0.3 * before
 
 
+@pytest.mark.slow
 def test_an_update_moves_the_bound_and_a_saved_fit_keeps_it(tmp_path):
     later = crisis("2013-06").yields
     later.loc["2013-03":, 3] = -0.4
@@ -153,6 +161,7 @@ def test_an_update_moves_the_bound_and_a_saved_fit_keeps_it(tmp_path):
     assert bound["2013-06-30"] - bound["2012-12-31"] == pytest.approx(-0.4)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_shadow_rate_and_liftoff(tmp_path):
     _write_results(fitted(), tmp_path, 12, 0)
     table = pd.read_csv(tmp_path / "shadow_rate.csv")

@@ -29,6 +29,7 @@ DATA = iv_data(120)
 EXACT = {"weighting": "iterated", "covariance": "bartlett", "lags": 0, "seed": 1, "progress": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", ["nuts", "metropolis"])
 def test_linear_conditions_give_a_normal_quasi_posterior(moves):
     b, cov, _ = linear_gmm(DATA, iterated_weight(DATA))
@@ -44,6 +45,7 @@ def test_linear_conditions_give_a_normal_quasi_posterior(moves):
     assert test["statistic"] == pytest.approx(gap @ np.linalg.solve(cov, gap), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("null", "contrast"), [({"b[2]": 0}, [0, 1]), ({"b[2]": "b[1]"}, [1, -1])])
 def test_jumps_give_the_bayes_factor_of_the_closed_form(null, contrast):
     data = DATA | {"y": DATA["y"] - 0.7}
@@ -67,6 +69,7 @@ def test_jumps_give_the_bayes_factor_of_the_closed_form(null, contrast):
     )
 
 
+@pytest.mark.slow
 def test_chains_jump_often_where_the_tied_value_moves_the_other_parameters():
     """The regressors are nearly collinear, so a split or a merge alone is all but never taken."""
     rng = np.random.default_rng(0)
@@ -83,6 +86,7 @@ def test_chains_jump_often_where_the_tied_value_moves_the_other_parameters():
     assert found == pytest.approx(tied / (tied + free), abs=0.02)
 
 
+@pytest.mark.slow
 def test_merge_undoes_split_whose_jacobian_is_two():
     jump = Jump(np.array([0, 3]), np.array([2, -1]), np.array([np.nan, 0.5]), np.ones(2), 0.0)
     eta, u, point = np.array([0.3, 0.8]), np.array([0.7, -0.2]), np.array([1.5, 9.0, 1.5, 0.5])
@@ -102,6 +106,7 @@ def flat_states(null, **settings):
     return [conditions.criterion(nothing, Weighting(), each) for each in (None, null)]
 
 
+@pytest.mark.slow
 def test_a_flat_criterion_returns_the_prior_odds_and_the_prior():
     # Feller's condition cuts these two priors by different shares.
     full, tied = flat_states({"theta_P": "theta_Q"}, prior={"theta_Q": {"median": 1.5}})
@@ -117,6 +122,7 @@ def test_a_flat_criterion_returns_the_prior_odds_and_the_prior():
     np.testing.assert_allclose(found, np.median(priors[0], axis=0), rtol=0.12)
 
 
+@pytest.mark.slow
 def test_the_papers_steps_need_and_get_their_hastings_ratio():
     # Without the ratio the chain would weight each value by one over its size or more.
     data, prior = {"y": DATA["y"]}, {"distribution": "uniform", "lower": 1.0, "upper": 1.3}
@@ -126,6 +132,7 @@ def test_the_papers_steps_need_and_get_their_hastings_ratio():
     assert fit.idata.posterior["a"].mean() == pytest.approx(1.15, abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_check_that_fails_in_a_sweep_reaches_the_caller(monkeypatch):
     armed, sweep = [], jumps.advance
     monkeypatch.setattr(jumps, "advance", lambda *state: armed.append(True) or sweep(*state))
@@ -145,6 +152,7 @@ def test_a_check_that_fails_in_a_sweep_reaches_the_caller(monkeypatch):
         MomentModel(conditions, {"y": DATA["y"]}, prior).sample(moves="metropolis", seed=0)
 
 
+@pytest.mark.slow
 def test_inefficient_weights_get_a_sandwich():
     data = iv_data(300, persistence=0.7)
     data["z"] = data["z"][:, :2]

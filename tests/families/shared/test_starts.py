@@ -38,6 +38,7 @@ def highest_peak(problem, seed):
     return max(mode.peak.value for mode in find_modes(problem, np.random.default_rng(seed)))
 
 
+@pytest.mark.slow
 def test_every_seed_finds_the_explosive_mode_of_japan():
     problem = problem_of(ab.model("gaussian"), japan())
     for seed in range(4):
@@ -46,6 +47,7 @@ def test_every_seed_finds_the_explosive_mode_of_japan():
         assert problem.values(problem.constrain(heaviest.free))["kappa_1"] < -0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "loglik"), [("gaussian", 2436.2), ("creal-wu-a0-3", 2575.7), ("creal-wu-usv", 2781.5)]
 )
@@ -56,6 +58,7 @@ def test_every_seed_finds_the_highest_likelihood_of_japan(name, loglik):
         assert fit.loglik == pytest.approx(loglik, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "height"), [("hlouskova-soegner", 2602.1), ("creal-wu-a0-3", 2551.0)]
 )
@@ -64,6 +67,7 @@ def test_other_families_find_the_highest_posterior_mode_of_japan(name, height):
     assert highest_peak(problem, 0) == pytest.approx(height, abs=0.1)
 
 
+@pytest.mark.slow
 def test_every_seed_finds_the_square_root_factor_that_acts_through_spillovers():
     data = ab.read_yields(shared_file("hlouskova_soegner_2015.csv"))
     problem = problem_of(ab.model("hlouskova-soegner"), data)
@@ -78,6 +82,7 @@ def test_a_loading_near_zero_gives_a_mode_on_each_side():
     assert highest_peak(problem, 0) == pytest.approx(2259.4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_every_seed_finds_the_best_macro_prices_in_the_bundled_yields():
     panel = us_panel("1985", "2007", (3, 6, 12, 24, 36, 60, 84, 120), ("inflation", "ip_growth"))
     problem = problem_of(ab.model("hamilton-wu-mf12", lags=2), panel)
@@ -93,6 +98,7 @@ def test_every_seed_starts_among_explosive_roots_on_the_bundled_yields(name):
         assert problem.values(problem.constrain(starts))["kappa_1"].min() < -0.13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 5, 8])
 def test_starts_are_finite_for_any_number_of_factors(size):
     panel = invented(EXPLOSIVE, list(range(12, 121, 12))) if size > 5 else us_panel()

@@ -68,6 +68,7 @@ def test_the_likelihood_is_a_dense_gaussians(name, reading, suffix):
     assert process.filter(panel).log_density.sum() == pytest.approx(dense.loglik(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_with_a_bound_a_survey_is_of_the_bounded_yield():
     problem, free, process = at_start(surveys="shared", bound=2.5)
     expected = numerical_gradient(lambda x: problem.posterior(x)[0], free, 1e-5)
@@ -147,6 +148,7 @@ def test_an_update_filters_new_surveys_and_a_saved_fit_keeps_them(tmp_path):
     assert rates[0] + 0.01 < rates[1] == rates[2]
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_surveys_and_whose_dynamics_it_uses(tmp_path):
     _write_results(fitted("separate", 6.0), tmp_path, 12, 0)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -155,6 +157,7 @@ def test_the_report_shows_the_surveys_and_whose_dynamics_it_uses(tmp_path):
     assert len(fitted().plot("surveys").axes) == 3
 
 
+@pytest.mark.slow
 def test_a_backtest_sees_no_later_survey_and_no_later_fall_of_the_bound():
     panel, cut = surveyed("1999-06"), "1998-07-31"
     yields, surveys = panel.yields.add_prefix("m"), panel.surveys

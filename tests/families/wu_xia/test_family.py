@@ -15,6 +15,7 @@ def forwards():
     return ab.read_yields(file, yield_type="forward").select(end="2013")
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_their_filter_in_their_coordinates():
     rng, states = np.random.default_rng(0), [bounded.STATES[1]]
     for _ in range(29):

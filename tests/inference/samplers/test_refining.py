@@ -43,6 +43,7 @@ def chains_of(density, draws, seed=0):
     return run_refining(density, UNWARPED, exact_draws(4) / 10, run, "", 0.85, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.5, 1.5])
 def test_exact_draws_of_a_funnel_stay_exact_though_many_steps_are_divided(step):
     target, starts = target_of(funnel().tape, UNWARPED), exact_draws(20_000)
@@ -57,6 +58,7 @@ def test_exact_draws_of_a_funnel_stay_exact_though_many_steps_are_divided(step):
     assert stats.kstest(2 * kinetic, stats.chi2(SIZE).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_chains_enter_a_funnels_neck_where_whole_steps_diverge():
     chains = chains_of(funnel(), 10_000)
     assert_follows(chains.free[..., 0], stats.norm())
@@ -70,6 +72,7 @@ def test_chains_enter_a_funnels_neck_where_whole_steps_diverge():
     }
 
 
+@pytest.mark.slow
 def test_a_wall_is_still_reported_as_divergent():
     walled = density_of(lambda x: pt.switch(x[0] < 1, -x @ x / 2, -np.inf), SIZE)
     chains = chains_of(walled, 1000)
@@ -77,6 +80,7 @@ def test_a_wall_is_still_reported_as_divergent():
     assert_follows(chains.free[..., 0], stats.truncnorm(-np.inf, 1))
 
 
+@pytest.mark.slow
 def test_the_step_is_tuned_to_the_rate_of_acceptance():
     sampler = RefiningNuts(density_of(lambda x: (3 * x - pt.exp(x)).sum(), SIZE))
     chains = sampler(STANDARD, Run(1000, 400, 4, np.random.default_rng(0)))
@@ -84,6 +88,7 @@ def test_the_step_is_tuned_to_the_rate_of_acceptance():
     assert_follows(chains.free[..., 0], stats.loggamma(3))
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
     draws = []
     for cores, seed in ((1, 0), (3, 0), (3, 1)):

@@ -21,6 +21,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "options"), RUNS.values(), ids=RUNS)
 def test_a_conjugate_regression(sampler, options):
     fit = targets.sample("regression", sampler, chains=2, **options)
@@ -36,6 +37,7 @@ def test_a_conjugate_regression(sampler, options):
         np.testing.assert_allclose(runs, evidence, atol=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "options"), RUNS.values(), ids=RUNS)
 def test_skewed_and_bounded_conjugates(sampler, options):
     posterior = targets.sample("skewed", sampler, chains=2, **options).idata.posterior
@@ -43,6 +45,7 @@ def test_skewed_and_bounded_conjugates(sampler, options):
     assert_follows(posterior["share"].to_numpy(), stats.beta(2, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nuts", "newton", "random walk", "smc"])
 def test_separate_modes_get_their_due_shares(name):
     sampler, options = RUNS[name]
@@ -55,6 +58,7 @@ def test_separate_modes_get_their_due_shares(name):
     assert fit.log_marginal_likelihood().value == pytest.approx(np.log(sum(masses)), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bridge", "chib-jeliazkov"])
 def test_marginal_likelihoods_on_conjugate_cases(method):
     # Ordering halves the prior's mass and the integral alike, so leaving it out would cost log 2.
@@ -89,6 +93,7 @@ def test_laplace_corrects_a_skewed_posterior_by_its_weights():
     assert float(fit.idata.posterior["share"].mean()) == pytest.approx(0.2, abs=0.008)
 
 
+@pytest.mark.slow
 def test_laplace_says_when_its_weights_do_not_vouch_for_it():
     fit = paired.fitted()
     assert not fit.converged

@@ -20,19 +20,19 @@ class Bimodal:
         return np.interp(level, cdf, grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options", "draws"),
     [
         ("TailoredMetropolis", {}, 1500),
         ("BlockRandomWalk", {"blocks": "random"}, 4000),
-        pytest.param(
+        (
             "TailoredMetropolis",
             {
                 "tailoring": "annealing",
                 "annealing": {"stages": 2, "initial_length": 0, "growth": 5},
             },
             1500,
-            marks=pytest.mark.slow,
         ),
     ],
 )

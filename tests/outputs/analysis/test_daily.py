@@ -12,6 +12,7 @@ from atsm_bayes.outputs.analysis.daily import changes
 from tests.cli.test_commands import atsm
 from tests.helpers import daily as simulated
 from tests.helpers.fits import draws_of, posterior
+from tests.helpers.stored import each_filtered
 from tests.helpers.support import quietly
 
 STORED = sorted((Path(__file__).parents[2] / "stored" / "format-2").glob("*.nc"))
@@ -63,7 +64,7 @@ def test_a_day_is_the_kalman_filters_last_row():
         assert last[name].item() == pytest.approx(function.at(state).item(), abs=1e-6)
 
 
-@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+@each_filtered(STORED)
 def test_every_family_meets_its_filter_and_looks_no_further(path):
     fit = ab.load(path)
     if fit.data.frequency not in ("monthly", "quarterly"):

@@ -58,6 +58,7 @@ def test_forecasts_carry_state_shock_and_measurement_uncertainty():
     assert_normal_draws(draws_of(forecast["yields"])[:, 0], *expected)
 
 
+@pytest.mark.slow
 def test_forecasts_carry_parameter_uncertainty():
     fit = fits.posterior()
     far = draws_of(fit.forecast(600, [3], draws=10_000, seed=1)["yields"])[:, -1, 0]
@@ -83,6 +84,7 @@ def test_a_spread_is_met_by_every_draw_at_maturities_that_were_not_fitted():
     np.testing.assert_allclose(spread, -0.5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_particles_agree_with_exact_conditioning_and_report_their_size(monkeypatch):
     fit, given = fits.estimate(), {3: [4.2, None, 4.6], 120: {4: 4.9}}
     exact = draws_of(fit.forecast(5, given=given, draws=PATHS, seed=1)["yields"])

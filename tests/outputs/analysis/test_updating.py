@@ -45,6 +45,7 @@ def test_an_update_gives_the_data_that_a_refit_would_have(frequency, start, end)
     assert (evidence["replaced_dates"], evidence["new_dates"]) == (1, added)
 
 
+@pytest.mark.slow
 def test_updates_day_by_day_and_through_files_keep_the_fitted_data(tmp_path):
     fit = estimate()
     for end in ("2020-03-04", "2020-04-01", "2020-04-30"):

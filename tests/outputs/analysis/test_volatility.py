@@ -20,6 +20,7 @@ def fitted_at_start(name, **settings):
     return ProcessDraws(problem.process(point), problem.family.panel, (1, 1), is_estimate=True)
 
 
+@pytest.mark.slow
 def test_a_gaussian_model_has_constant_volatility_and_the_textbook_prices():
     fitted = fitted_at_start("gaussian", macro=MACRO)
     process, arrays = fitted.process, {k: x[0] for k, x in fitted.process.arrays.items()}
@@ -88,6 +89,7 @@ def test_unspanned_volatility_risk_has_no_price():
     assert "h1" not in prices["shock"]
 
 
+@pytest.mark.slow
 def test_prices_of_risk_need_a_shock_for_each_factor():
     fitted = fitted_at_start("gaussian", macro=MACRO)
     singular = replace(

@@ -85,6 +85,7 @@ def test_the_expected_rate_is_that_of_the_bounded_rate():
     assert expected.item() == pytest.approx(total, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterations", [1, 3])
 def test_the_likelihood_is_a_plain_iterated_filters(iterations):
     y, variances = noisy_yields(30), np.linspace(0.05, 0.1, 7) ** 2
@@ -97,6 +98,7 @@ def test_the_likelihood_is_a_plain_iterated_filters(iterations):
     assert evaluated(graph)[0] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bound_far_below_gives_the_gaussian_model():
     y, variances, far = noisy_yields(20), np.full(7, 0.01), curve(bound=-200.0)
     rest = [PRICING[name] for name in ("rate_intercept", "rate_loadings", "drift", "transition")]
@@ -110,6 +112,7 @@ def test_a_bound_far_below_gives_the_gaussian_model():
     assert loglik == pytest.approx(dense.loglik(), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_filter_is_close_to_a_particle_filter_at_the_bound():
     truth, panel = process(), panel_of(noisy_yields(60), MONTHS)
     densities, means = particle_filter(truth, panel, np.random.default_rng(0))
@@ -125,6 +128,7 @@ def test_the_filter_is_close_to_a_particle_filter_at_the_bound():
     assert np.sqrt(np.mean(((rate.at(filtered.mean)[0, :, 0] - shadow) / sd) ** 2)) < 0.5
 
 
+@pytest.mark.slow
 def test_a_filter_that_has_not_settled_says_so():
     y = noisy_yields(30)
     y[::2] += 1.5  # Jumps far beyond a month's shock.
@@ -134,6 +138,7 @@ def test_a_filter_that_has_not_settled_says_so():
     assert process(12).flaws(panel) == process(1).flaws(panel) == []
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     y = noisy_yields(8)
 

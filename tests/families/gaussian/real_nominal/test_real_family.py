@@ -18,7 +18,6 @@ from scripts.store_fits import STORED, with_invented_real
 from tests.helpers.support import DenseGaussian, numerical_gradient, problem_of, quietly, us_panel
 
 MATURITIES = (3, 12, 60, 120)
-slow = pytest.mark.slow
 
 
 @cache
@@ -47,6 +46,7 @@ def first(process):
     return {name: array[0] for name, array in process.arrays.items()}
 
 
+@pytest.mark.slow
 def test_both_curves_match_a_risk_neutral_simulation():
     # Large shocks, so that each term of convexity is many standard errors.
     process, months, pairs = stored()._draws.process.take([0]), 60, 20_000
@@ -108,15 +108,14 @@ def dense(process, panel):
     ), m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
         {},
-        pytest.param({"persistent_errors": True}, marks=slow),
-        pytest.param({"liquidity": False, "inflation_factor": False}, marks=slow),
-        pytest.param(
-            {"n_factors": 3, "inflation_factor": False, "errors": "by-maturity"}, marks=slow
-        ),
+        {"persistent_errors": True},
+        {"liquidity": False, "inflation_factor": False},
+        {"n_factors": 3, "inflation_factor": False, "errors": "by-maturity"},
     ],
     ids=str,
 )
@@ -133,12 +132,13 @@ def test_the_likelihood_and_the_smoother_match_a_dense_gaussian(settings):
     np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-6 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
         {},
-        pytest.param({"frequency": "quarterly", "surveys": "separate"}, marks=slow),
-        pytest.param({"liquidity": False, "inflation_factor": False}, marks=slow),
+        {"frequency": "quarterly", "surveys": "separate"},
+        {"liquidity": False, "inflation_factor": False},
     ],
     ids=str,
 )
@@ -153,7 +153,7 @@ def test_the_means_are_what_their_names_say(settings):
     assert np.isfinite(process.filter(problem.family.panel).log_density).all()
 
 
-@slow
+@pytest.mark.slow
 def test_simulated_real_errors_persist():
     process = drawn(persistent_errors=True)[2]
     rng, like = np.random.default_rng(0), problem_of(stored().model, data()).family.panel
@@ -164,7 +164,8 @@ def test_simulated_real_errors_persist():
     assert errors.std().mean() == pytest.approx(first(process)["real_error_sd"][0], rel=0.25)
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"persistent_errors": True}, marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"persistent_errors": True}])
 def test_a_day_is_filtered_as_if_it_ended_a_month_with_no_other_news(settings):
     problem, _, process = drawn(**settings)
     panel = problem.family.panel
@@ -194,6 +195,7 @@ def test_the_parts_add_up():
         fit.breakeven(12)
 
 
+@pytest.mark.slow
 def test_forecasts_agree_with_expectations_and_with_published_prices():
     fit = stored()
     paths = fit.forecast(24, draws=2000, seed=1)
@@ -229,6 +231,7 @@ def days_after(shift=0.0):
     return ab.YieldPanel.from_frame(nominal, real=real, units="percent")
 
 
+@pytest.mark.slow
 def test_a_days_breakeven_follows_that_days_real_yields():
     days, process = days_after(0.2), stored()._draws.process
     moved = stored().daily(days)["breakeven"].mean(("chain", "draw", "maturity"))
@@ -241,7 +244,7 @@ def test_a_days_breakeven_follows_that_days_real_yields():
         stored().daily(days_after().select(real=[]))
 
 
-@slow
+@pytest.mark.slow
 def test_the_command_writes_breakevens_and_inflation(tmp_path):
     panel = data().select(end="1997")
     frames = {"y": panel.yields.add_prefix("m"), "r": panel.real.add_prefix("m"), "p": panel.macro}
