@@ -13,15 +13,11 @@ import atsm_bayes as ab
 from atsm_bayes.api import catalogue
 from atsm_bayes.api.storage import FORMAT_VERSION
 from scripts import store_fits
-from tests.helpers.stored import each_filtered
+from tests.helpers.stored import each, each_filtered
 
 EVERY = sorted(store_fits.STORED.glob("format-*/*.nc"))
 TODAYS = [path for path in EVERY if path.parent.name == f"format-{FORMAT_VERSION}"]
 load, raw = cache(ab.load), cache(xr.load_datatree)
-
-
-def each(paths):
-    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
 def test_every_family_of_the_zoo_is_stored_in_todays_format():

@@ -30,7 +30,7 @@ def heaviest_mode(problem: Problem) -> tuple[Normal, np.ndarray]:
 
 def _are_joined(problem: Problem, one: Mode, other: Mode) -> bool:
     heights = problem.posterior.values(np.linspace(one.peak.free, other.peak.free, 41))
-    return one is other or bool(heights.min() > min(heights[0], heights[-1]) - _SHALLOW)
+    return bool(heights.min() > min(heights[0], heights[-1]) - _SHALLOW)
 
 
 def _pooled(normals: list[Normal], weights: np.ndarray) -> Normal:
