@@ -70,6 +70,16 @@ def test_the_band_and_the_dropped_nodes_lose_nothing_across_a_sudden_storm():
     assert loglik(residuals, persistence=persistence) == pytest.approx(total, abs=1e-8)
 
 
+def test_a_fine_grid_copes_with_a_base_covariance_that_is_singular_up_to_rounding():
+    def at(least_variance, step):
+        covs = np.array([np.diag([0.2, least_variance]), np.diag([0.5, 0.1])])
+        return quadrature.quadrature_loglik(simulated(40), covs, SHAPE, PERSISTENCE, step, 40.0)
+
+    for rounded, exact in zip(at(-1e-16, 0.1), at(1e-16, 0.15), strict=True):
+        assert rounded == pytest.approx(exact, rel=1e-6)
+    assert at(-1e-3, 0.1)[0] == -np.inf
+
+
 def test_the_gradient_matches_finite_differences():
     cov = COVS[0] + 0.1
     check_gradient(quadrature_loglik, [simulated(12).T, cov, COVS[1], SHAPE, PERSISTENCE])

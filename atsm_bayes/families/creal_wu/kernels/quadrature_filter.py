@@ -26,6 +26,9 @@ from atsm_bayes.support.types import Array, Indices
 _LEAST = float(np.exp(LEAST_LOG))
 # A date leaves out the top blocks of nodes while each has less of its mass than this.
 _NEGLIGIBLE = 1e-20
+# Maximum likelihood often leaves covs[0] singular. At nodes below this, which only a fine grid has,
+# rounding can then make the covariance indefinite, where the residuals' density is really nil.
+_LOST_IN_ROUNDING = 1e-10
 
 
 class _Filtered(NamedTuple):
@@ -75,6 +78,9 @@ def _quadratic_forms(residuals: Array, covs: Array, nodes: Array) -> tuple[Array
     for k in range(nodes.size):
         levels[1, k] = nodes[k]
     (precision, log_det), pair = precisions(levels, covs), 0
+    for k in range(nodes.size):
+        if nodes[k] < _LOST_IN_ROUNDING and np.isnan(log_det[k]):
+            precision[:, :, k], log_det[k] = 0.0, np.inf
     squares, forms = (
         np.ones((n, g * (g + 1) // 2 + 1)),
         np.empty((g * (g + 1) // 2 + 1, nodes.size)),
